@@ -1,0 +1,132 @@
+//! Token buckets, as a pure function of a clock in nanoseconds.
+
+use std::collections::HashMap;
+
+use crate::policy::Rate;
+
+/// This many keys are always kept. The table grows to twice as many before it is thinned out.
+pub const KEPT_KEYS: usize = 100_000;
+
+/// Counts the tokens that are missing, so that the default is full and the rate can change under it.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Bucket {
+    missing: u32,
+    /// Progress towards the next token, which takes `period_ns` of it. Integers keep the refill exact.
+    progress: u64,
+    updated_at: u64,
+}
+
+impl Bucket {
+    fn refilled(self, rate: Rate, now: u64) -> Self {
+        let period = u128::from(rate.period_ns.max(1));
+        let elapsed = u128::from(now.saturating_sub(self.updated_at));
+        let progress = u128::from(self.progress).min(period - 1) + elapsed * u128::from(rate.requests);
+        let missing = self.missing.min(rate.burst).saturating_sub(u32::try_from(progress / period).unwrap_or(u32::MAX));
+        let progress = if missing == 0 { 0 } else { u64::try_from(progress % period).unwrap_or(0) };
+        Self { missing, progress, updated_at: now.max(self.updated_at) }
+    }
+
+    pub fn remaining(self, rate: Rate) -> u32 {
+        rate.burst.saturating_sub(self.missing)
+    }
+
+    /// Nanoseconds until the next token if there is none, and otherwise until the bucket is full.
+    pub fn reset_in(self, rate: Rate) -> u64 {
+        let tokens = if self.remaining(rate) == 0 { 1 } else { self.missing };
+        let needed = (u128::from(tokens) * u128::from(rate.period_ns)).saturating_sub(self.progress.into());
+        u64::try_from(needed.div_ceil(rate.requests.max(1).into())).unwrap_or(u64::MAX)
+    }
+}
+
+/// The buckets of one limit, by a digest of their key.
+#[derive(Default)]
+pub struct Buckets(HashMap<[u64; 2], Bucket>);
+
+impl Buckets {
+    pub fn peek(&self, key: [u64; 2], rate: Rate, now: u64) -> Bucket {
+        self.0.get(&key).copied().unwrap_or_default().refilled(rate, now)
+    }
+
+    /// Takes one token, which `peek` has shown to be there.
+    pub fn take(&mut self, key: [u64; 2], rate: Rate, now: u64) -> Bucket {
+        if self.0.len() >= 2 * KEPT_KEYS {
+            self.keep_the_emptiest(rate, now);
+        }
+        let bucket = self.0.entry(key).or_default();
+        *bucket = bucket.refilled(rate, now);
+        bucket.missing = bucket.missing.saturating_add(1);
+        *bucket
+    }
+
+    /// Forgetting a bucket refills it, so a flood of new keys must not push out the exhausted ones.
+    fn keep_the_emptiest(&mut self, rate: Rate, now: u64) {
+        let mut buckets: Vec<_> = self.0.drain().map(|(key, bucket)| (key, bucket.refilled(rate, now))).collect();
+        buckets.select_nth_unstable_by_key(KEPT_KEYS, |(_, bucket)| (bucket.remaining(rate), bucket.progress));
+        self.0.extend(buckets.into_iter().take(KEPT_KEYS));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const HOUR: u64 = 3_600_000_000_000;
+
+    fn admit(buckets: &mut Buckets, key: u64, rate: Rate, now: u64) -> bool {
+        let admitted = buckets.peek([key, 0], rate, now).remaining(rate) > 0;
+        if admitted {
+            buckets.take([key, 0], rate, now);
+        }
+        admitted
+    }
+
+    #[test]
+    fn an_exhausted_bucket_outlives_a_flood_of_keys() {
+        let rate = Rate { requests: 2, period_ns: HOUR, burst: 2 };
+        let mut buckets = Buckets::default();
+        assert!(admit(&mut buckets, 0, rate, 0) && admit(&mut buckets, 0, rate, 0));
+        for key in 1..=3 * KEPT_KEYS as u64 {
+            assert!(admit(&mut buckets, key, rate, key));
+        }
+        assert!((KEPT_KEYS..=2 * KEPT_KEYS).contains(&buckets.0.len()));
+        assert!(!admit(&mut buckets, 0, rate, HOUR / 4));
+    }
+
+    #[test]
+    fn a_new_rate_keeps_what_was_used() {
+        let mut buckets = Buckets::default();
+        let rate = Rate { requests: 5, period_ns: HOUR, burst: 5 };
+        (0..5).for_each(|_| assert!(admit(&mut buckets, 0, rate, 0)));
+        let raised = Rate { requests: 7, burst: 7, ..rate };
+        assert_eq!(buckets.peek([0, 0], raised, 0).remaining(raised), 2);
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn agrees_with_a_bucket_that_refills_each_tick(
+            (requests, period_ns, burst) in (1..9u32, 1..50u64, 1..6u32),
+            gaps in prop::collection::vec(0..20u64, 1..100),
+        ) {
+            let rate = Rate { requests, period_ns, burst };
+            let full = u64::from(burst) * period_ns;
+            let (mut buckets, mut level, mut now) = (Buckets::default(), full, 0);
+            for gap in gaps {
+                for _ in 0..gap {
+                    level = full.min(level + u64::from(requests));
+                    now += 1;
+                }
+                prop_assert_eq!(admit(&mut buckets, 0, rate, now), level >= period_ns);
+                if level >= period_ns {
+                    level -= period_ns;
+                } else {
+                    let wait = buckets.peek([0, 0], rate, now).reset_in(rate);
+                    prop_assert_eq!(wait, (period_ns - level).div_ceil(requests.into()));
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,23 @@
+//! State that all workers share and that outlives configuration updates.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, PoisonError, Weak};
+
+/// Envoy loads a new route table before it drops the old one, so state lives exactly as long as some table names it.
+pub struct Registry<T>(Mutex<BTreeMap<String, Weak<Mutex<T>>>>);
+
+impl<T: Default> Registry<T> {
+    pub const fn new() -> Self {
+        Self(Mutex::new(BTreeMap::new()))
+    }
+
+    pub fn get(&self, name: String) -> Arc<Mutex<T>> {
+        let mut states = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        states.get(&name).and_then(Weak::upgrade).unwrap_or_else(|| {
+            states.retain(|_, state| state.strong_count() > 0);
+            let state = Arc::default();
+            states.insert(name, Arc::downgrade(&state));
+            state
+        })
+    }
+}

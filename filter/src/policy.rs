@@ -1,0 +1,177 @@
+//! What the operator tells the filter, as JSON.
+//!
+//! A filter refuses a field that it does not know, since ignoring it could drop a guard. Fields at their default are
+//! left out, so that an older sidecar refuses only the services that use something newer.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::reply::Reason;
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "snake_case")]
+pub enum Policy {
+    /// In a caller's sidecar or a gateway.
+    Outbound(Box<Outbound>),
+    /// In the service's own sidecars.
+    Inbound(Inbound),
+    /// Hands the request to the next hop.
+    Forward,
+    /// Answers every request with a problem.
+    Refuse { status: u16, reason: Reason, detail: String },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Outbound {
+    /// `namespace/name`; with the version, it names the breaker's state.
+    pub service: String,
+    /// Cluster names are this, a slash, and a version, [`ALL_PODS`] or [`ONE_POD`].
+    pub cluster_prefix: String,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub versioning: Option<Versioning>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub breaker: Option<Breaker>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub fallback: Option<Fallback>,
+    /// Inclusive ranges of the statuses that count as a failed call.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub failure_statuses: Vec<(u16, u16)>,
+}
+
+/// The subset of a service that has no versions.
+pub const ALL_PODS: &str = "all";
+/// The subset for calls that name a pod's address.
+pub const ONE_POD: &str = "pod";
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Versioning {
+    /// Lowest first.
+    pub versions: Vec<Version>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub default: Option<String>,
+    pub by: Vec<VersionSource>,
+    pub path_prefix: String,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub strip_path: bool,
+    pub header: String,
+    pub query_parameter: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum VersionSource {
+    Path,
+    Header,
+    MediaType,
+    Query,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Version {
+    pub name: String,
+    /// Unix time.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub sunset_at: Option<i64>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub serve_after_sunset: bool,
+    /// Added to each response: `Deprecation`, `Sunset` and `Link`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub headers: Vec<(String, String)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Breaker {
+    pub window: Window,
+    pub minimum_calls: u32,
+    pub failure_rate: u32,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub slow_call_ns: Option<u64>,
+    pub slow_call_rate: u32,
+    pub open_for_ns: u64,
+    pub half_open_calls: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Window {
+    Calls(u32),
+    Nanos(u64),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Fallback {
+    pub status: u16,
+    pub content_type: String,
+    pub body: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Inbound {
+    /// `namespace/name`; with a limit's name, it names that limit's buckets.
+    pub service: String,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub permissive: bool,
+    pub allow: Vec<Allow>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub limits: Vec<Limit>,
+}
+
+/// One way to be admitted. An absent namespace or account matches any.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Allow {
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub namespace: Option<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub service_account: Option<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub methods: Vec<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub path_prefix: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Limit {
+    pub name: String,
+    pub rate: Rate,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub key: Key,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub version: Option<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub methods: Vec<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub path_prefix: String,
+    /// Lower-case names and exact values.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub headers: BTreeMap<String, String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Rate {
+    pub requests: u32,
+    pub period_ns: u64,
+    pub burst: u32,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Key {
+    #[default]
+    None,
+    Caller,
+    /// A lower-case header name.
+    Header(String),
+}

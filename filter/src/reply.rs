@@ -1,0 +1,137 @@
+//! The responses that Bowline makes itself.
+
+use serde::{Deserialize, Serialize};
+
+use crate::REASON_HEADER;
+use crate::policy::Fallback;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Reason {
+    MtlsRequired,
+    CallerNotAllowed,
+    UnknownVersion,
+    VersionSunset,
+    RateLimited,
+    CircuitOpen,
+    Timeout,
+    UpstreamFailed,
+    NoEndpoints,
+    NoRoute,
+}
+
+impl Reason {
+    /// The value of the `bowline-reason` header.
+    pub fn as_str(self) -> &'static str {
+        self.describe().0
+    }
+
+    /// The header value, the problem's title and the gRPC status.
+    fn describe(self) -> (&'static str, &'static str, u8) {
+        match self {
+            Self::MtlsRequired => ("mtls-required", "mTLS is required", 7),
+            Self::CallerNotAllowed => ("caller-not-allowed", "The caller is not allowed", 7),
+            Self::UnknownVersion => ("unknown-version", "Unknown API version", 12),
+            Self::VersionSunset => ("version-sunset", "The API version is past its sunset", 12),
+            Self::RateLimited => ("rate-limited", "Too many requests", 8),
+            Self::CircuitOpen => ("circuit-open", "The circuit is open", 14),
+            Self::Timeout => ("timeout", "The call timed out", 4),
+            Self::UpstreamFailed => ("upstream-failed", "The call failed", 14),
+            Self::NoEndpoints => ("no-endpoints", "No replica is ready", 14),
+            Self::NoRoute => ("no-route", "No route matches", 12),
+        }
+    }
+}
+
+/// Response headers with lower-case names.
+pub type HeaderList = Vec<(String, String)>;
+
+#[derive(Debug, PartialEq)]
+pub struct Reply {
+    pub status: u16,
+    pub reason: Reason,
+    pub headers: HeaderList,
+    pub body: String,
+}
+
+impl Reply {
+    pub fn fallback(fallback: &Fallback, reason: Reason) -> Self {
+        let headers = vec![
+            ("content-type".into(), fallback.content_type.clone()),
+            // A cache would keep serving the stand-in after the service is back.
+            ("cache-control".into(), "no-store".into()),
+            (REASON_HEADER.into(), reason.as_str().into()),
+        ];
+        Self { status: fallback.status, reason, headers, body: fallback.body.clone() }
+    }
+}
+
+/// A refusal or failure, before it is spelled as RFC 9457 JSON or as a gRPC status.
+#[derive(Debug, PartialEq)]
+pub struct Problem {
+    pub status: u16,
+    pub reason: Reason,
+    pub detail: String,
+    /// The versions that are served, where the problem is the version asked for.
+    pub versions: Option<Vec<String>>,
+    pub headers: HeaderList,
+}
+
+impl Problem {
+    pub fn new(status: u16, reason: Reason, detail: String) -> Self {
+        Self { status, reason, detail, versions: None, headers: Vec::new() }
+    }
+
+    pub fn retry_after(mut self, nanos: u64) -> Self {
+        self.headers.push(("retry-after".into(), whole_seconds(nanos).max(1).to_string()));
+        self
+    }
+
+    /// Restates a reply that Envoy is about to make, given its response code details. `None` leaves it as it is.
+    pub fn from_envoy(details: &str, target: &str) -> Option<Self> {
+        let (status, reason, detail) = match details.split('{').next().unwrap_or_default() {
+            "no_healthy_upstream" | "cluster_not_found" => {
+                (503, Reason::NoEndpoints, format!("{target} has no ready replica."))
+            }
+            "response_timeout" | "upstream_response_timeout" | "upstream_per_try_timeout" => {
+                (504, Reason::Timeout, format!("{target} did not answer in time."))
+            }
+            "upstream_reset_before_response_started" if never_connected(details) => {
+                (503, Reason::UpstreamFailed, format!("{target} could not be reached."))
+            }
+            "upstream_reset_before_response_started" => {
+                (503, Reason::UpstreamFailed, format!("{target} closed the connection without an answer."))
+            }
+            _ => return None,
+        };
+        Some(Self::new(status, reason, detail))
+    }
+
+    pub fn into_reply(self, grpc: bool) -> Reply {
+        let (name, title, grpc_status) = self.reason.describe();
+        let mut headers = self.headers;
+        headers.push((REASON_HEADER.into(), name.into()));
+        if grpc {
+            // Envoy turns the body into `grpc-message`.
+            headers.push(("grpc-status".into(), grpc_status.to_string()));
+            return Reply { status: self.status, reason: self.reason, headers, body: self.detail };
+        }
+        headers.push(("content-type".into(), "application/problem+json".into()));
+        let mut body = serde_json::json!({
+            "type": format!("urn:bowline:{name}"), "title": title, "status": self.status, "detail": self.detail,
+        });
+        if let (Some(versions), Some(members)) = (self.versions, body.as_object_mut()) {
+            members.insert("versions".into(), versions.into());
+        }
+        Reply { status: self.status, reason: self.reason, headers, body: format!("{body}\n") }
+    }
+}
+
+/// Whether Envoy's response code details say that no connection was made, so that nothing was sent.
+pub fn never_connected(details: &str) -> bool {
+    details.contains("connection_failure") || details.contains("connection_timeout")
+}
+
+/// Rounds up, so that a client that waits this long has waited long enough.
+pub fn whole_seconds(nanos: u64) -> u64 {
+    nanos.div_ceil(1_000_000_000)
+}
