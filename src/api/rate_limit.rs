@@ -1,0 +1,84 @@
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::status::Status;
+use super::text::{HeaderName, Method, PathPrefix, ServiceName, VersionName};
+use super::time::{DAY, SECOND, Span};
+use super::value::{HeaderValues, Int, List};
+use super::{Fault, Spec, require, rule};
+
+const NAME_GOES_WITH_HEADER: &str = "is required with from: Header, and means nothing otherwise";
+
+type Count = Int<1, 1_000_000_000>;
+type Period = Span<1, { 31 * DAY }>;
+
+/// A token bucket in each of a service's sidecars.
+#[derive(Clone, Debug, PartialEq, CustomResource, Serialize, Deserialize, JsonSchema)]
+#[kube(group = "bowline.dev", version = "v1alpha1", kind = "RateLimit", namespaced)]
+#[kube(category = "bowline", status = "Status", doc = "A limit on the rate of requests to a service.")]
+#[kube(printcolumn(name = "Service", type_ = "string", json_path = ".spec.service"))]
+#[kube(printcolumn(name = "Requests", type_ = "integer", json_path = ".spec.requests"))]
+#[kube(printcolumn(name = "Period", type_ = "string", json_path = ".spec.period"))]
+#[kube(printcolumn(name = "Key", type_ = "string", json_path = ".spec.key.from"))]
+#[serde(rename_all = "camelCase")]
+pub struct RateLimitSpec {
+    /// The MeshService in this namespace.
+    pub service: ServiceName,
+    /// Counts only the requests for this version.
+    pub version: Option<VersionName>,
+    /// Counts only the requests that match all of this.
+    pub r#match: Option<Match>,
+    /// The bucket refills smoothly, by this many in each period.
+    pub requests: Count,
+    /// From 1ms to 31d.
+    #[serde(default = "default_period")]
+    pub period: Period,
+    /// The bucket's size; it starts full. Default: `requests`.
+    pub burst: Option<Count>,
+    /// Gives each value its own bucket. Requests that lack the key share one.
+    #[serde(default)]
+    pub key: Key,
+}
+
+fn default_period() -> Period {
+    Span::millis(SECOND)
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Match {
+    /// Whole segments of the path that the service's sidecar receives.
+    pub path_prefix: PathPrefix,
+    /// Empty: all.
+    pub methods: List<Method, 0, 16>,
+    /// Header names and their exact values.
+    pub headers: HeaderValues,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[schemars(extend("x-kubernetes-validations" = [
+    rule("has(self.name) == (self.from == 'Header')", ".name", NAME_GOES_WITH_HEADER),
+]))]
+pub struct Key {
+    /// `Caller` is the verified identity of the caller.
+    #[serde(default)]
+    pub from: KeySource,
+    /// The header's name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<HeaderName>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub enum KeySource {
+    #[default]
+    None,
+    Caller,
+    Header,
+}
+
+impl Spec for RateLimitSpec {
+    fn validate(&self, _name: &str) -> Result<(), Fault> {
+        require(self.key.name.is_some() == (self.key.from == KeySource::Header), "spec.key.name", NAME_GOES_WITH_HEADER)
+    }
+}

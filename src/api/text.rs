@@ -1,0 +1,125 @@
+//! Strings of a fixed form. None of them can hold a character that would break out of a header or a name.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::ops::Deref;
+use std::sync::LazyLock;
+
+use regex::Regex;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::{Deserialize, Serialize};
+
+macro_rules! text {
+    ($name:ident, $max_length:literal, $pattern:literal, $expected:literal) => {
+        #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+        #[serde(try_from = "String")]
+        pub struct $name(pub(super) String);
+
+        impl TryFrom<String> for $name {
+            type Error = String;
+
+            fn try_from(text: String) -> Result<Self, String> {
+                static PATTERN: LazyLock<Option<Regex>> = LazyLock::new(|| Regex::new($pattern).ok());
+                if text.chars().count() > $max_length {
+                    Err(format!("may have at most {} characters", $max_length))
+                } else if PATTERN.as_ref().is_some_and(|pattern| pattern.is_match(&text)) {
+                    Ok(Self(text))
+                } else {
+                    Err(format!("{text:?} is not {}", $expected))
+                }
+            }
+        }
+
+        impl Deref for $name {
+            type Target = str;
+
+            fn deref(&self) -> &str {
+                &self.0
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+                formatter.write_str(&self.0)
+            }
+        }
+
+        impl JsonSchema for $name {
+            fn schema_name() -> Cow<'static, str> {
+                stringify!($name).into()
+            }
+
+            fn json_schema(_: &mut SchemaGenerator) -> Schema {
+                json_schema!({"type": "string", "maxLength": $max_length, "pattern": $pattern})
+            }
+        }
+    };
+}
+
+text!(Label, 63, "^[a-z0-9]([-a-z0-9]*[a-z0-9])?$", "a name of lower-case letters, digits and dashes");
+text!(
+    ServiceName,
+    63,
+    "^[a-z]([-a-z0-9]*[a-z0-9])?$",
+    "a Service's name: a lower-case letter, then letters, digits and dashes"
+);
+text!(
+    Name,
+    253,
+    r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$",
+    "the name of a Kubernetes object"
+);
+text!(NamespaceOrAll, 63, r"^(\*|[a-z0-9]([-a-z0-9]*[a-z0-9])?)$", "a namespace, or \"*\" for all");
+text!(
+    Hostname,
+    253,
+    r"^(\*\.)?[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$",
+    "a lower-case host name"
+);
+text!(LabelKey, 317, "^([a-z0-9][-a-z0-9.]*/)?[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$", "a label key");
+text!(LabelValue, 63, "^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$", "a label value");
+text!(Method, 32, "^[A-Z][-A-Z]*$", "an upper-case HTTP method such as GET");
+text!(HeaderName, 128, "^[-A-Za-z0-9_.]+$", "an HTTP header name");
+text!(HeaderValue, 1024, "^[!-~]([ -~]*[!-~])?$", "a header value of printable ASCII");
+text!(Parameter, 128, "^[-A-Za-z0-9_.~]+$", "a query parameter's name");
+text!(VersionName, 32, r"^[vV]?[0-9]+([-.]?[a-z0-9]+)*$", "a version such as v1, v2beta1 or v2.1");
+text!(
+    Url,
+    2048,
+    r"^https?://[-A-Za-z0-9._~:/?#@!$&'()*+,;=%\[\]]+$",
+    "an http or https URL; percent-encode other characters"
+);
+text!(
+    StatusRange,
+    7,
+    "^[1-5][0-9][0-9](-[1-5][0-9][0-9])?$",
+    "a status such as \"503\" or a range such as \"500-599\""
+);
+text!(Body, 65536, "", "text");
+text!(
+    PathPrefix,
+    1024,
+    r"^(/|(/(\.*[-A-Za-z0-9_~!$&'()*+,=:@][-A-Za-z0-9_~!$&'()*+,=:@.]*))+/?)$",
+    "a path such as /orders, without empty or dot segments, escapes or a query"
+);
+
+impl Default for PathPrefix {
+    fn default() -> Self {
+        Self("/".into())
+    }
+}
+
+impl PathPrefix {
+    /// Without the trailing slash, so the root is empty.
+    pub fn trimmed(&self) -> &str {
+        self.trim_end_matches('/')
+    }
+}
+
+impl StatusRange {
+    /// The lowest and the highest status.
+    pub fn bounds(&self) -> (u16, u16) {
+        let (low, high) = self.split_once('-').unwrap_or((self, self));
+        (low.parse().unwrap_or_default(), high.parse().unwrap_or_default())
+    }
+}

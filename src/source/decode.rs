@@ -1,0 +1,180 @@
+//! Turns an object's JSON into a slim object. One that does not decode becomes a fault, never a failed list.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use kube::api::ObjectMeta;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::object::{Declared, Labels, Meta, Object, Owner, PROXY_CONTAINER, Pod, Service, ServicePort};
+use super::{Kind, Subject};
+use crate::api::mesh_service::TargetPort;
+use crate::api::{Fault, Spec};
+use crate::model::Key;
+
+/// What to do with a field of Bowline's kinds that this program does not know.
+#[derive(Clone, Copy, PartialEq)]
+pub enum UnknownFields {
+    /// In a file it is a typing mistake.
+    Refuse,
+    /// The API server has checked the object against its CRD, which is newer than the operator during an upgrade.
+    Ignore,
+}
+
+/// `body` holds `spec` and `status`. `Ok(None)` is an object that is of no concern, such as a finished pod.
+pub fn decode(
+    kind: Kind,
+    metadata: &ObjectMeta,
+    body: &Value,
+    unknown: UnknownFields,
+) -> Result<Option<Object>, Fault> {
+    let (meta, spec) = (meta(metadata), &body["spec"]);
+    Ok(Some(match kind {
+        Kind::MeshService => Object::MeshService(declared(meta, spec, unknown)),
+        Kind::ApiVersion => Object::ApiVersion(declared(meta, spec, unknown)),
+        Kind::RateLimit => Object::RateLimit(declared(meta, spec, unknown)),
+        Kind::CircuitPolicy => Object::CircuitPolicy(declared(meta, spec, unknown)),
+        Kind::MeshIdentity => Object::MeshIdentity(declared(meta, spec, unknown)),
+        Kind::Gateway => Object::Gateway(declared(meta, spec, UnknownFields::Ignore)),
+        Kind::HttpRoute => Object::HttpRoute(declared(meta, spec, UnknownFields::Ignore)),
+        Kind::Service => Object::Service(service(meta, body)?),
+        Kind::Deployment => return Ok(None),
+        Kind::Pod => return Ok(pod(metadata, body).map(Object::Pod)),
+    }))
+}
+
+pub fn key(metadata: &ObjectMeta) -> Key {
+    Key::new(metadata.namespace.as_deref().unwrap_or("default"), metadata.name.as_deref().unwrap_or_default())
+}
+
+pub fn meta(metadata: &ObjectMeta) -> Meta {
+    let key = key(metadata);
+    let controller = metadata.owner_references.iter().flatten().find(|owner| owner.controller == Some(true));
+    let owner = controller.and_then(|owner| {
+        let subject = Subject { kind: Kind::find(&owner.api_version, &owner.kind)?, key: key.sibling(&owner.name) };
+        Some(Box::new(Owner { subject, uid: owner.uid.as_str().into() }))
+    });
+    Meta {
+        key,
+        uid: metadata.uid.as_deref().unwrap_or_default().into(),
+        generation: metadata.generation.unwrap_or_default(),
+        created: metadata.creation_timestamp.as_ref().map(|time| time.0).unwrap_or_default(),
+        owner,
+    }
+}
+
+/// Decodes the value at `field`, and names the exact field that is wrong.
+pub fn typed<T: DeserializeOwned>(field: &str, value: &Value, unknown: UnknownFields) -> Result<T, Fault> {
+    let empty = json!({});
+    let mut ignored = None;
+    let mut note = |path: serde_ignored::Path| ignored = ignored.take().or_else(|| Some(ignored_path(&path)));
+    let deserializer = serde_ignored::Deserializer::new(if value.is_null() { &empty } else { value }, &mut note);
+    let decoded = serde_path_to_error::deserialize(deserializer).map_err(|error| {
+        let (path, message) = (format!("{field}.{}", error.path()), error.inner().to_string());
+        let path = path.trim_end_matches('.');
+        match message.strip_prefix("missing field `").and_then(|rest| rest.strip_suffix('`')) {
+            Some(name) => Fault::invalid(format!("{path}.{name}"), "is required"),
+            None => Fault::invalid(path, format!("{message:.512}")),
+        }
+    });
+    match ignored.filter(|_| unknown == UnknownFields::Refuse) {
+        Some(path) => Err(Fault::invalid(format!("{field}{path}"), "is not a known field; check its spelling")),
+        None => decoded,
+    }
+}
+
+fn ignored_path(path: &serde_ignored::Path) -> String {
+    use serde_ignored::Path;
+    match path {
+        Path::Root => String::new(),
+        Path::Seq { parent, index } => format!("{}[{index}]", ignored_path(parent)),
+        Path::Map { parent, key } => format!("{}.{key}", ignored_path(parent)),
+        Path::Some { parent } | Path::NewtypeStruct { parent } | Path::NewtypeVariant { parent } => {
+            ignored_path(parent)
+        }
+    }
+}
+
+fn declared<S: Spec>(meta: Meta, spec: &Value, unknown: UnknownFields) -> Declared<S> {
+    let decoded = typed::<S>("spec", spec, unknown).and_then(|spec| spec.validate(&meta.key.name).map(|()| spec));
+    let (spec, fault) = decoded.map_or_else(|fault| (S::salvage(spec), Some(fault)), |spec| (Some(spec), None));
+    Declared { meta, spec: spec.map(Arc::new), fault, accepted: None }
+}
+
+fn service(meta: Meta, body: &Value) -> Result<Service, Fault> {
+    #[derive(Default, Deserialize)]
+    #[serde(default)]
+    struct Spec {
+        selector: Labels,
+        ports: Vec<Port>,
+    }
+    #[derive(Deserialize)]
+    #[serde(rename_all = "camelCase")]
+    struct Port {
+        #[serde(default)]
+        name: String,
+        port: u16,
+        target_port: Option<TargetPort>,
+        protocol: Option<String>,
+        app_protocol: Option<String>,
+    }
+
+    let spec: Spec = typed("spec", &body["spec"], UnknownFields::Ignore)?;
+    let ports = spec.ports.into_iter().filter(|port| port.protocol.as_deref().is_none_or(|name| name == "TCP"));
+    let ports = ports.map(|Port { name, port, target_port, app_protocol, .. }| ServicePort {
+        name,
+        port,
+        target: target_port.unwrap_or(TargetPort::Number(port)),
+        app_protocol,
+    });
+    let ingress = items(&body["status"]["loadBalancer"]["ingress"]);
+    Ok(Service {
+        meta,
+        selector: spec.selector,
+        ports: ports.collect(),
+        cluster_ips: items(&body["spec"]["clusterIPs"]).filter_map(ip).collect(),
+        headless: body["spec"]["clusterIP"] == "None",
+        ingress: ingress
+            .filter_map(|entry| entry["ip"].as_str().or(entry["hostname"].as_str()))
+            .map(Into::into)
+            .collect(),
+    })
+}
+
+/// `body` may also be a Deployment's pod template.
+pub fn pod(metadata: &ObjectMeta, body: &Value) -> Option<Pod> {
+    let (spec, status) = (&body["spec"], &body["status"]);
+    if spec["hostNetwork"] == true || matches!(status["phase"].as_str(), Some("Succeeded" | "Failed")) {
+        return None;
+    }
+    let containers = || items(&spec["containers"]).chain(items(&spec["initContainers"]));
+    let named_port =
+        |port: &Value| Some((port["name"].as_str()?.into(), port["containerPort"].as_u64()?.try_into().ok()?));
+    let is_ready = |condition: &Value| condition["type"] == "Ready" && condition["status"] == "True";
+    Some(Pod {
+        // The generation of a pod changes for reasons that are of no concern here.
+        meta: Meta { generation: 0, ..meta(metadata) },
+        labels: metadata.labels.clone().unwrap_or_default(),
+        service_account: spec["serviceAccountName"]
+            .as_str()
+            .filter(|name| !name.is_empty())
+            .unwrap_or("default")
+            .into(),
+        ips: items(&status["podIPs"]).filter_map(|entry| ip(&entry["ip"])).collect(),
+        named_ports: containers().flat_map(|container| items(&container["ports"])).filter_map(named_port).collect(),
+        ready: metadata.deletion_timestamp.is_none() && items(&status["conditions"]).any(is_ready),
+        has_proxy: containers().any(|container| container["name"] == PROXY_CONTAINER),
+        loopback: None,
+    })
+}
+
+/// The entries of a JSON list; anything else has none.
+pub fn items(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
+}
+
+fn ip(text: &Value) -> Option<IpAddr> {
+    text.as_str()?.parse().ok()
+}

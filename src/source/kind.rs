@@ -1,0 +1,80 @@
+//! The kinds of object that Bowline reads.
+
+use std::fmt;
+
+use kube::api::{ApiResource, GroupVersionKind};
+
+use crate::api::gateway;
+use crate::model::Key;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Kind {
+    MeshService,
+    ApiVersion,
+    RateLimit,
+    CircuitPolicy,
+    MeshIdentity,
+    Gateway,
+    HttpRoute,
+    Service,
+    Pod,
+    Deployment,
+}
+
+impl Kind {
+    pub const BOWLINE: [Self; 5] =
+        [Self::MeshService, Self::ApiVersion, Self::RateLimit, Self::CircuitPolicy, Self::MeshIdentity];
+    pub const GATEWAY_API: [Self; 2] = [Self::Gateway, Self::HttpRoute];
+    pub const CORE: [Self; 2] = [Self::Service, Self::Pod];
+
+    /// The group, version, name and plural.
+    fn names(self) -> (&'static str, &'static str, &'static str, &'static str) {
+        let bowline = |name, plural| ("bowline.dev", "v1alpha1", name, plural);
+        match self {
+            Self::MeshService => bowline("MeshService", "meshservices"),
+            Self::ApiVersion => bowline("ApiVersion", "apiversions"),
+            Self::RateLimit => bowline("RateLimit", "ratelimits"),
+            Self::CircuitPolicy => bowline("CircuitPolicy", "circuitpolicies"),
+            Self::MeshIdentity => bowline("MeshIdentity", "meshidentities"),
+            Self::Gateway => (gateway::GROUP, "v1", "Gateway", "gateways"),
+            Self::HttpRoute => (gateway::GROUP, "v1", "HTTPRoute", "httproutes"),
+            Self::Service => ("", "v1", "Service", "services"),
+            Self::Pod => ("", "v1", "Pod", "pods"),
+            Self::Deployment => ("apps", "v1", "Deployment", "deployments"),
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        self.names().2
+    }
+
+    pub fn resource(self) -> ApiResource {
+        let (group, version, name, plural) = self.names();
+        ApiResource::from_gvk_with_plural(&GroupVersionKind::gvk(group, version, name), plural)
+    }
+
+    pub fn find(api_version: &str, name: &str) -> Option<Self> {
+        let group = api_version.rsplit_once('/').map_or("", |(group, _)| group);
+        let mut all = Self::BOWLINE.into_iter().chain(Self::GATEWAY_API).chain(Self::CORE).chain([Self::Deployment]);
+        all.find(|kind| kind.names().0 == group && kind.name() == name)
+    }
+}
+
+/// Names one object.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Subject {
+    pub kind: Kind,
+    pub key: Key,
+}
+
+impl Subject {
+    pub fn new(kind: Kind, key: &Key) -> Self {
+        Self { kind, key: key.clone() }
+    }
+}
+
+impl fmt::Display for Subject {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        write!(formatter, "{} {}", self.kind.name(), self.key)
+    }
+}

@@ -1,0 +1,21 @@
+//! Where objects come from: Kubernetes watches or YAML files. Both decode into the same slim objects for one store.
+
+pub mod decode;
+pub mod files;
+pub mod kind;
+pub mod object;
+pub mod store;
+pub mod watch;
+pub mod yaml;
+
+pub use kind::{Kind, Subject};
+pub use object::{Declared, Meta, Object, Pod, Service};
+pub use store::Store;
+
+#[derive(Clone, Debug)]
+pub enum Event {
+    Upsert(Object),
+    Remove(Subject),
+    /// Whether the source has the kind at all.
+    Installed(Kind, bool),
+}

@@ -1,0 +1,197 @@
+//! All objects, with the indexes that keep the work for one change independent of the cluster's size.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use super::{Declared, Kind, Object, Pod, Service, Subject};
+use crate::api::api_version::ApiVersionSpec;
+use crate::api::circuit_policy::CircuitPolicySpec;
+use crate::api::gateway::{self, GatewaySpec, HttpRouteSpec};
+use crate::api::mesh_identity::MeshIdentitySpec;
+use crate::api::mesh_service::MeshServiceSpec;
+use crate::api::rate_limit::RateLimitSpec;
+use crate::model::Key;
+
+pub type Table<T> = BTreeMap<Key, T>;
+
+pub fn in_namespace<'a, T>(
+    table: &'a Table<T>,
+    namespace: &Arc<str>,
+) -> impl Iterator<Item = (&'a Key, &'a T)> + use<'a, T> {
+    let namespace = namespace.clone();
+    let first = Key { namespace: namespace.clone(), name: "".into() };
+    table.range(first..).take_while(move |(key, _)| key.namespace == namespace)
+}
+
+/// Something that an object refers to or holds.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Target {
+    Service(Key),
+    Gateway(Key),
+    Ip(IpAddr),
+}
+
+#[derive(Clone, Default)]
+pub struct Store {
+    pub mesh_services: Table<Declared<MeshServiceSpec>>,
+    pub api_versions: Table<Declared<ApiVersionSpec>>,
+    pub rate_limits: Table<Declared<RateLimitSpec>>,
+    pub circuit_policies: Table<Declared<CircuitPolicySpec>>,
+    pub identities: Table<Declared<MeshIdentitySpec>>,
+    pub gateways: Table<Declared<GatewaySpec>>,
+    pub routes: Table<Declared<HttpRouteSpec>>,
+    pub services: Table<Service>,
+    pub pods: Table<Pod>,
+    /// The kinds whose CRDs are not installed.
+    pub missing: BTreeSet<Kind>,
+    referrers: BTreeMap<Target, BTreeSet<Subject>>,
+}
+
+/// Runs `$body` with `$table` bound to the table of a kind whose objects are [`Declared`].
+macro_rules! with_declared {
+    ($store:expr, $kind:expr, $table:ident => $body:expr, else $other:expr) => {
+        match $kind {
+            Kind::MeshService => {
+                let $table = &mut $store.mesh_services;
+                $body
+            }
+            Kind::ApiVersion => {
+                let $table = &mut $store.api_versions;
+                $body
+            }
+            Kind::RateLimit => {
+                let $table = &mut $store.rate_limits;
+                $body
+            }
+            Kind::CircuitPolicy => {
+                let $table = &mut $store.circuit_policies;
+                $body
+            }
+            Kind::MeshIdentity => {
+                let $table = &mut $store.identities;
+                $body
+            }
+            Kind::Gateway => {
+                let $table = &mut $store.gateways;
+                $body
+            }
+            Kind::HttpRoute => {
+                let $table = &mut $store.routes;
+                $body
+            }
+            _ => $other,
+        }
+    };
+}
+
+impl Store {
+    pub fn has_gateway_api(&self) -> bool {
+        !Kind::GATEWAY_API.iter().any(|kind| self.missing.contains(kind))
+    }
+
+    /// Returns whether anything changed.
+    pub fn upsert(&mut self, object: Object) -> bool {
+        self.reindexing(&object.subject(), |store| match object {
+            Object::MeshService(object) => declare(&mut store.mesh_services, object),
+            Object::ApiVersion(object) => declare(&mut store.api_versions, object),
+            Object::RateLimit(object) => declare(&mut store.rate_limits, object),
+            Object::CircuitPolicy(object) => declare(&mut store.circuit_policies, object),
+            Object::MeshIdentity(object) => declare(&mut store.identities, object),
+            Object::Gateway(object) => declare(&mut store.gateways, object),
+            Object::HttpRoute(object) => declare(&mut store.routes, object),
+            Object::Service(service) => put(&mut store.services, service.meta.key.clone(), service),
+            Object::Pod(pod) => put(&mut store.pods, pod.meta.key.clone(), pod),
+        })
+    }
+
+    pub fn remove(&mut self, subject: &Subject) -> bool {
+        self.reindexing(subject, |store| {
+            with_declared!(store, subject.kind, table => table.remove(&subject.key).is_some(), else match subject.kind {
+                Kind::Pod => store.pods.remove(&subject.key).is_some(),
+                Kind::Service => store.services.remove(&subject.key).is_some(),
+                _ => false,
+            })
+        })
+    }
+
+    /// Makes the object's spec the one that stays in force if a later one is not accepted.
+    pub fn accept(&mut self, subject: &Subject) {
+        self.reindexing(subject, |store| {
+            with_declared!(store, subject.kind, table => if let Some(object) = table.get_mut(&subject.key) {
+                object.accepted = object.spec.clone();
+            }, else ());
+        });
+    }
+
+    pub fn referrers(&self, target: &Target) -> impl Iterator<Item = &Subject> + use<'_> {
+        self.referrers.get(target).into_iter().flatten()
+    }
+
+    /// The objects of one table that may refer to `target`, oldest first.
+    pub fn attached<'a, S>(&self, kind: Kind, table: &'a Table<Declared<S>>, target: &Target) -> Vec<&'a Declared<S>> {
+        let subjects = self.referrers(target).filter(|subject| subject.kind == kind);
+        let mut objects: Vec<_> = subjects.filter_map(|subject| table.get(&subject.key)).collect();
+        objects.sort_by_key(|object| object.meta.age());
+        objects
+    }
+
+    /// What an object refers to, in its newest spec or its last accepted one.
+    pub fn targets(&self, Subject { kind, key }: &Subject) -> Vec<Target> {
+        fn specs<'a, S>(table: &'a Table<Declared<S>>, key: &Key) -> impl Iterator<Item = &'a S> + use<'a, S> {
+            table.get(key).into_iter().flat_map(Declared::candidates)
+        }
+        let service = |name: &str| Target::Service(key.sibling(name));
+        let gateway =
+            |namespace: Option<&str>, name: &str| Target::Gateway(Key::new(namespace.unwrap_or(&key.namespace), name));
+        match kind {
+            Kind::ApiVersion => specs(&self.api_versions, key).map(|spec| service(&spec.service)).collect(),
+            Kind::RateLimit => specs(&self.rate_limits, key).map(|spec| service(&spec.service)).collect(),
+            Kind::CircuitPolicy => specs(&self.circuit_policies, key).map(|spec| service(&spec.service)).collect(),
+            Kind::MeshService => (specs(&self.mesh_services, key).filter_map(|spec| spec.expose.as_ref()))
+                .map(|expose| gateway(expose.gateway.namespace.as_deref(), &expose.gateway.name))
+                .collect(),
+            Kind::HttpRoute => (specs(&self.routes, key))
+                .flat_map(|spec| {
+                    let parents = spec.parent_refs.iter().filter(|parent| parent.is(gateway::GROUP, "Gateway"));
+                    let backends = spec.rules.iter().flat_map(|rule| &rule.backend_refs);
+                    (parents.map(|parent| gateway(parent.namespace.as_deref(), &parent.name)))
+                        .chain(backends.map(|backend| service(&backend.name)))
+                })
+                .collect(),
+            Kind::Pod => self.pods.get(key).into_iter().flat_map(|pod| &pod.ips).copied().map(Target::Ip).collect(),
+            _ => Vec::new(),
+        }
+    }
+
+    fn reindexing<T>(&mut self, subject: &Subject, change: impl FnOnce(&mut Self) -> T) -> T {
+        for target in self.targets(subject) {
+            if let Some(referrers) = self.referrers.get_mut(&target)
+                && referrers.remove(subject)
+                && referrers.is_empty()
+            {
+                self.referrers.remove(&target);
+            }
+        }
+        let result = change(self);
+        for target in self.targets(subject) {
+            self.referrers.entry(target).or_default().insert(subject.clone());
+        }
+        result
+    }
+}
+
+fn declare<S: PartialEq>(table: &mut Table<Declared<S>>, mut object: Declared<S>) -> bool {
+    // An object that was deleted and made again under its name inherits nothing.
+    let predecessor = table.get(&object.meta.key).filter(|old| old.meta.uid == object.meta.uid);
+    object.accepted = predecessor.and_then(|old| old.accepted.clone());
+    put(table, object.meta.key.clone(), object)
+}
+
+fn put<T: PartialEq>(table: &mut Table<T>, key: Key, object: T) -> bool {
+    let changed = table.get(&key) != Some(&object);
+    if changed {
+        table.insert(key, object);
+    }
+    changed
+}
