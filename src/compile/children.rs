@@ -1,0 +1,96 @@
+//! The Kubernetes objects that Bowline makes for its users.
+
+use serde_json::{Value, json};
+
+use super::gateway;
+use super::resolve::{Shape, is_child};
+use crate::api::mesh_service::{Expose, Protocol};
+use crate::api::text::ServiceName;
+use crate::digest;
+use crate::model::Key;
+use crate::source::{Kind, Meta, Store, Subject};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Child {
+    pub subject: Subject,
+    /// The whole object as JSON text, which is a fraction of the size of a tree.
+    pub manifest: Box<str>,
+}
+
+impl Child {
+    /// `body` is everything but the type and the metadata.
+    pub fn new(subject: Subject, owner_kind: Kind, owner: &Meta, mut body: Value) -> Self {
+        let (resource, owner_resource) = (subject.kind.resource(), owner_kind.resource());
+        let metadata = json!({
+            "name": subject.key.name,
+            "namespace": subject.key.namespace,
+            "labels": {"app.kubernetes.io/managed-by": "bowline"},
+            // A live object has more fields than were applied, so comparing the two cannot reveal a removed one.
+            "annotations": {"bowline.dev/digest": format!("{:016x}", digest(body.to_string().as_bytes()))},
+            "ownerReferences": [{
+                "apiVersion": owner_resource.api_version,
+                "kind": owner_resource.kind,
+                "name": owner.key.name,
+                "uid": owner.uid,
+                "controller": true,
+            }],
+        });
+        if let Some(members) = body.as_object_mut() {
+            let head =
+                [("apiVersion", resource.api_version.into()), ("kind", resource.kind.into()), ("metadata", metadata)];
+            members.extend(head.map(|(name, value)| (name.to_owned(), value)));
+        }
+        Self { subject, manifest: body.to_string().into() }
+    }
+
+    pub fn value(&self) -> Value {
+        serde_json::from_str(&self.manifest).unwrap_or_default()
+    }
+}
+
+/// The name of a Gateway's ServiceAccount, Deployment and Service.
+pub fn gateway_name(gateway: &Key) -> Key {
+    let plain = ServiceName::try_from(format!("{}-bowline", gateway.name));
+    let shortened =
+        |_| format!("g{:016x}-{:.37}-bowline", digest(gateway.name.as_bytes()), gateway.name.replace('.', "-"));
+    gateway.sibling(&plain.map_or_else(shortened, |name| name.to_string()))
+}
+
+/// An object that somebody else made is never among them.
+pub fn of_mesh_service(store: &Store, owner: &Meta, shape: &Shape) -> Vec<Child> {
+    let key = &owner.key;
+    let service = service(shape).filter(|_| store.services.get(key).is_none_or(|it| is_child(&it.meta)));
+    let expose = shape.spec.expose.as_ref().filter(|_| store.has_gateway_api());
+    let route = expose
+        .and_then(|it| route(key, shape, it))
+        .filter(|_| store.routes.get(key).is_none_or(|it| is_child(&it.meta)));
+    let child = |(kind, spec): (Kind, Option<Value>)| {
+        Some(Child::new(Subject::new(kind, key), Kind::MeshService, owner, json!({"spec": spec?})))
+    };
+    [(Kind::Service, service), (Kind::HttpRoute, route)].into_iter().filter_map(child).collect()
+}
+
+fn service(shape: &Shape) -> Option<Value> {
+    let ports = shape.spec.ports.as_ref()?.iter().zip(&shape.ports).map(|(declared, (port, target))| {
+        let app_protocol = match declared.protocol {
+            Protocol::Http => "http",
+            Protocol::Http2 | Protocol::Grpc => "kubernetes.io/h2c",
+            Protocol::Tcp => "tcp",
+        };
+        json!({"name": port.name, "port": port.number, "targetPort": target, "protocol": "TCP", "appProtocol": app_protocol})
+    });
+    Some(json!({"selector": shape.spec.selector, "ports": ports.collect::<Vec<_>>()}))
+}
+
+fn route(key: &Key, shape: &Shape, expose: &Expose) -> Option<Value> {
+    let strip = json!({"type": "URLRewrite", "urlRewrite": {"path": {"type": "ReplacePrefixMatch", "replacePrefixMatch": "/"}}});
+    Some(json!({
+        "parentRefs": [gateway::exposed_parent(key, expose)],
+        "hostnames": expose.hostnames,
+        "rules": [{
+            "matches": [{"path": {"type": "PathPrefix", "value": expose.path_prefix}}],
+            "filters": Vec::from_iter(expose.strip_prefix.then_some(strip)),
+            "backendRefs": [{"name": key.name, "port": shape.exposed_port(expose)?.number}],
+        }],
+    }))
+}

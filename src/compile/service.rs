@@ -1,0 +1,137 @@
+//! One service's model, from its MeshService, its policies and its pods.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use super::resolve::Shape;
+use super::{children, gateway, identity, policy};
+use crate::api::api_version::ApiVersionSpec;
+use crate::api::circuit_policy::CircuitPolicySpec;
+use crate::api::mesh_service::{Algorithm, MeshServiceSpec, Mtls};
+use crate::api::rate_limit::RateLimitSpec;
+use crate::model::policy::{ALL_PODS, Allow, Inbound};
+use crate::model::{Audience, Balancing, Endpoint, Key, Mesh, Protocol, Server, Service, Subset, TUNNEL_PORT};
+use crate::source::store::in_namespace;
+use crate::source::{Pod, Store};
+
+pub fn compile(store: &Store, mesh: &Mesh, key: &Key) -> Option<Service> {
+    let shape = Shape::of(store, key)?;
+    let (spec, existing) = (shape.spec, store.services.get(key));
+    let account = identity::of_service(store, mesh, key, spec);
+    let gateways = gateway::sending_to(store, key);
+    let circuit = policy::in_force::<CircuitPolicySpec>(store, key).first().map(|(_, spec)| *spec);
+    let mut versions: Vec<&ApiVersionSpec> = policy::in_force(store, key).into_iter().map(|(_, spec)| spec).collect();
+    versions.sort_by_cached_key(|spec| policy::version_order(&spec.version));
+
+    let mut allow = allow(key, spec);
+    let callers: BTreeSet<_> = allow.iter().map(audience).collect();
+    allow.extend(gateways.iter().map(children::gateway_name).map(|account| Allow {
+        namespace: Some(account.namespace.to_string()),
+        service_account: Some(account.name.to_string()),
+        ..Allow::default()
+    }));
+    let limits = policy::in_force::<RateLimitSpec>(store, key);
+    let guard = Inbound {
+        service: key.to_string(),
+        permissive: spec.mtls == Mtls::Permissive,
+        allow,
+        limits: limits.iter().map(|(meta, spec)| policy::limit(&meta.key.name, spec, &versions)).collect(),
+    };
+    let server = Server {
+        key: key.clone(),
+        ports: shape.ports.iter().map(|(port, _)| port.clone()).collect(),
+        headless: existing.is_some_and(|service| service.headless),
+        identity: mesh.trust_domain.id(&account),
+        callers: callers.into_iter().collect(),
+        guard,
+    };
+    Some(Service {
+        server: Arc::new(server),
+        addresses: existing.map(|service| service.cluster_ips.clone()).unwrap_or_default(),
+        gateways,
+        balancing: balancing(spec),
+        versioning: policy::versioning(spec.versioning.as_ref(), &versions),
+        timeout: circuit.and_then(|spec| spec.timeout).map(|timeout| timeout.get()),
+        retry: policy::retry(circuit.and_then(|spec| spec.retry.as_ref())),
+        breaker: circuit.and_then(|spec| spec.breaker.as_ref()).map(policy::breaker),
+        failure_statuses: circuit.map(policy::failure_statuses).unwrap_or_default(),
+        fallback: circuit.and_then(|spec| spec.fallback.as_ref()).map(policy::fallback),
+        endpoints: endpoints(store, &shape, &account, &versions),
+    })
+}
+
+fn allow(key: &Key, spec: &MeshServiceSpec) -> Vec<Allow> {
+    let whole_namespace = [Default::default()];
+    let entries = spec.allow.as_deref().unwrap_or(&whole_namespace).iter();
+    entries
+        .map(|entry| Allow {
+            namespace: Some(entry.namespace.as_deref().unwrap_or(&key.namespace))
+                .filter(|it| *it != "*")
+                .map(Into::into),
+            service_account: entry.service_account.as_deref().map(Into::into),
+            methods: policy::methods(&entry.methods),
+            path_prefix: entry.path_prefix.trimmed().into(),
+        })
+        .collect()
+}
+
+fn audience(rule: &Allow) -> Audience {
+    let (namespace, account) = (rule.namespace.as_deref(), rule.service_account.as_deref());
+    Audience::Sidecars { namespace: namespace.map(Into::into), account: account.map(Into::into) }
+}
+
+fn balancing(spec: &MeshServiceSpec) -> Balancing {
+    match spec.load_balancing.as_ref().map(|it| (it.algorithm, &it.hash_header)) {
+        Some((Algorithm::RoundRobin, _)) => Balancing::RoundRobin,
+        Some((Algorithm::Random, _)) => Balancing::Random,
+        Some((Algorithm::ConsistentHash, Some(header))) => {
+            Balancing::ConsistentHash { header: header.to_ascii_lowercase() }
+        }
+        _ => Balancing::LeastRequest,
+    }
+}
+
+/// Why callers would not accept a selected pod as a replica.
+pub fn disqualification(pod: &Pod, spec: &MeshServiceSpec, account: &Key) -> Option<String> {
+    if pod.has_proxy && pod.service_account != account.name {
+        Some(format!("runs as {}, but spec.identity stands for {}", pod.service_account, account.name))
+    } else if !pod.has_proxy && spec.mtls == Mtls::Strict {
+        Some("has no sidecar; turn on injection and restart it".into())
+    } else {
+        None
+    }
+}
+
+fn endpoints(
+    store: &Store,
+    shape: &Shape,
+    account: &Key,
+    versions: &[&ApiVersionSpec],
+) -> BTreeMap<Subset, Vec<Endpoint>> {
+    let pods: Vec<&Pod> = (in_namespace(&store.pods, &account.namespace).map(|(_, pod)| pod))
+        .filter(|pod| pod.ready && shape.selects(pod) && disqualification(pod, shape.spec, account).is_none())
+        .collect();
+    let mut subsets = BTreeMap::new();
+    for (port, target) in &shape.ports {
+        let tunnelled = port.protocol == Protocol::Tcp;
+        let endpoint = |pod: &&Pod| {
+            let direct = pod.address(pod.port(target)?)?;
+            let tunnel = pod.loopback.as_ref().map_or(SocketAddr::new(direct.ip(), TUNNEL_PORT), |it| it.tunnel);
+            Some(Endpoint {
+                address: if tunnelled && pod.has_proxy { tunnel } else { direct },
+                plaintext: !pod.has_proxy,
+            })
+        };
+        let selectors = if tunnelled || versions.is_empty() {
+            vec![(ALL_PODS, BTreeMap::new())]
+        } else {
+            versions.iter().map(|spec| (&*spec.version, spec.selector.to_strings())).collect()
+        };
+        for (name, selector) in selectors {
+            let members: BTreeSet<_> = pods.iter().filter(|pod| pod.matches(&selector)).filter_map(endpoint).collect();
+            subsets.insert(Subset { port: port.number, name: name.into() }, members.into_iter().collect());
+        }
+    }
+    subsets
+}

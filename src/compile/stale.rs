@@ -1,0 +1,169 @@
+//! Which parts depend on an object. A property test holds this against compiling from nothing.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::{Change, children, identity, resolve};
+use crate::model::{Key, Mesh, Service, Terms, Workload};
+use crate::source::object::GATEWAY_LABEL;
+use crate::source::store::{Table, Target, in_namespace};
+use crate::source::{Kind, Store, Subject};
+
+#[derive(Default)]
+pub struct Stale {
+    pub services: BTreeSet<Key>,
+    pub gateways: BTreeSet<Key>,
+    pub verdicts: BTreeSet<Subject>,
+    pods: BTreeSet<Key>,
+    /// The services whose selector or ports may differ, so that pods may have joined or left.
+    redeclared: BTreeSet<Key>,
+    identity_namespaces: BTreeSet<Arc<str>>,
+}
+
+impl Stale {
+    pub fn merge(&mut self, other: Self) {
+        self.services.extend(other.services);
+        self.gateways.extend(other.gateways);
+        self.verdicts.extend(other.verdicts);
+        self.pods.extend(other.pods);
+        self.redeclared.extend(other.redeclared);
+        self.identity_namespaces.extend(other.identity_namespaces);
+    }
+
+    pub fn mark_all(&mut self, store: &Store) {
+        store.mesh_services.keys().for_each(|key| self.declaration(store, key));
+    }
+
+    /// Marks everything that depends on the object as the store has it now.
+    pub fn mark(&mut self, store: &Store, subject: &Subject) {
+        let key = &subject.key;
+        self.verdicts.insert(subject.clone());
+        match subject.kind {
+            Kind::MeshService => self.declaration(store, key),
+            Kind::Service => {
+                self.declaration(store, key);
+                let mut gateways = in_namespace(&store.gateways, &key.namespace).map(|(gateway, _)| gateway);
+                let owner = gateways.find(|gateway| children::gateway_name(gateway) == *key);
+                self.verdicts.extend(owner.map(|gateway| Subject::new(Kind::Gateway, gateway)));
+            }
+            Kind::ApiVersion => services(store, subject).for_each(|service| self.declaration(store, &service)),
+            Kind::RateLimit | Kind::CircuitPolicy => services(store, subject).for_each(|it| self.service(store, &it)),
+            Kind::MeshIdentity => {
+                self.identity_namespaces.insert(key.namespace.clone());
+                let identities = in_namespace(&store.identities, &key.namespace);
+                self.verdicts.extend(identities.map(|(key, _)| Subject::new(Kind::MeshIdentity, key)));
+                in_namespace(&store.mesh_services, &key.namespace).for_each(|(key, _)| self.service(store, key));
+            }
+            Kind::Gateway => {
+                self.gateway(key);
+                let replicas = in_namespace(&store.pods, &key.namespace);
+                let replicas = replicas.filter(|(_, pod)| pod.labels.contains_key(GATEWAY_LABEL));
+                self.pods.extend(replicas.map(|(key, _)| key.clone()));
+                for referrer in store.referrers(&Target::Gateway(key.clone())) {
+                    self.mark(store, referrer);
+                }
+            }
+            Kind::HttpRoute => {
+                self.route(store, subject);
+                services(store, subject).for_each(|service| self.service(store, &service));
+                // It may be the child of the MeshService of its name, or stand in that child's way.
+                self.declaration(store, key);
+            }
+            Kind::Deployment => {}
+            Kind::Pod => {
+                self.pods.insert(key.clone());
+                let sharing = store.targets(subject);
+                self.pods.extend(sharing.iter().flat_map(|ip| store.referrers(ip)).map(|pod| pod.key.clone()));
+                if let Some(pod) = store.pods.get(key) {
+                    for (service, _) in in_namespace(&store.mesh_services, &key.namespace) {
+                        if resolve::may_select(store, service, pod) {
+                            self.service(store, service);
+                        }
+                    }
+                }
+            }
+        }
+    }
+
+    /// Another spec of the MeshService may be in force.
+    fn declaration(&mut self, store: &Store, key: &Key) {
+        self.service(store, key);
+        self.redeclared.insert(key.clone());
+        let referrers = store.referrers(&Target::Service(key.clone()));
+        referrers.filter(|referrer| referrer.kind == Kind::HttpRoute).for_each(|route| self.route(store, route));
+    }
+
+    fn service(&mut self, store: &Store, key: &Key) {
+        self.services.insert(key.clone());
+        self.verdicts.insert(Subject::new(Kind::MeshService, key));
+        for policy in store.referrers(&Target::Service(key.clone())).filter(|it| it.kind != Kind::HttpRoute) {
+            self.verdicts.insert(policy.clone());
+            // A policy whose newest spec is refused here stays in force on the service of its last accepted one.
+            for other in services(store, policy).filter(|other| !self.services.contains(other)).collect::<Vec<_>>() {
+                self.service(store, &other);
+            }
+        }
+    }
+
+    fn route(&mut self, store: &Store, route: &Subject) {
+        self.verdicts.insert(route.clone());
+        for target in store.targets(route) {
+            if let Target::Gateway(gateway) = target {
+                self.gateway(&gateway);
+            }
+        }
+    }
+
+    fn gateway(&mut self, key: &Key) {
+        self.gateways.insert(key.clone());
+        self.verdicts.insert(Subject::new(Kind::Gateway, key));
+    }
+
+    /// The ServiceAccounts whose terms may differ.
+    pub fn identities(&self, store: &Store, known: &Table<Arc<Terms>>) -> BTreeSet<Key> {
+        let mut accounts = BTreeSet::new();
+        for namespace in &self.identity_namespaces {
+            accounts.extend(in_namespace(known, namespace).map(|(account, _)| account.clone()));
+            for (key, object) in in_namespace(&store.identities, namespace) {
+                accounts.extend(object.candidates().map(|spec| identity::account(key, spec)));
+            }
+        }
+        accounts
+    }
+
+    /// The pods whose proxy may differ, given how the services changed.
+    pub fn pods(
+        &self,
+        store: &Store,
+        mesh: &Mesh,
+        services: &[Change<Key, Service>],
+        known: &Table<Arc<Workload>>,
+    ) -> BTreeSet<Key> {
+        let server = |service: &Option<Arc<Service>>| service.as_ref().map(|service| service.server.clone());
+        let mut changed: BTreeSet<_> = services
+            .iter()
+            .filter(|change| server(&change.old) != server(&change.new))
+            .map(|change| &change.key)
+            .collect();
+        if mesh.loopback && !changed.is_empty() {
+            // Each loopback sidecar lists all the services that it may call.
+            return store.pods.keys().chain(&self.pods).cloned().collect();
+        }
+        changed.extend(&self.redeclared);
+        let mut pods = self.pods.clone();
+        for service in changed {
+            let served = |pod: &Key| known.get(pod).is_some_and(|workload| workload.serves(service));
+            let members = in_namespace(&store.pods, &service.namespace);
+            let members = members.filter(|(key, pod)| served(key) || resolve::may_select(store, service, pod));
+            pods.extend(members.map(|(key, _)| key.clone()));
+        }
+        pods
+    }
+}
+
+fn services(store: &Store, subject: &Subject) -> impl Iterator<Item = Key> + use<> {
+    store.targets(subject).into_iter().filter_map(|target| match target {
+        Target::Service(key) => Some(key),
+        Target::Gateway(_) | Target::Ip(_) => None,
+    })
+}

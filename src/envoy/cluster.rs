@@ -1,0 +1,167 @@
+//! Clusters and their endpoints.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use envoy_types::pb::envoy::config::cluster::v3::cluster::{
+    ClusterDiscoveryType, DiscoveryType, EdsClusterConfig, LbConfig, LbPolicy, OriginalDstLbConfig,
+    TransportSocketMatch,
+};
+use envoy_types::pb::envoy::config::cluster::v3::{
+    CircuitBreakers, Cluster, UpstreamConnectionOptions, circuit_breakers::Thresholds,
+};
+use envoy_types::pb::envoy::config::endpoint::v3::{
+    self as endpoint, ClusterLoadAssignment, LbEndpoint, LocalityLbEndpoints, lb_endpoint::HostIdentifier,
+};
+use envoy_types::pb::envoy::extensions::upstreams::http::v3::HttpProtocolOptions;
+use envoy_types::pb::envoy::extensions::upstreams::http::v3::http_protocol_options::{
+    ExplicitHttpConfig, UpstreamProtocolOptions, explicit_http_config::ProtocolConfig,
+};
+use envoy_types::pb::google::protobuf::{Struct, Value, value};
+use prost::{Message, Name};
+
+use super::proto::{self, any, core, duration, number};
+use super::{Kind, Resource, Stage, names, tls};
+use crate::model::policy::ONE_POD;
+use crate::model::{Balancing, Endpoint, MESH_SOCKET_PRIORITY, Port, Protocol, Server, TUNNEL_PORT};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// Below the keep-alive of common HTTP/1 servers, so that they do not close a connection under a request.
+const APPLICATION_IDLE_TIMEOUT: Duration = Duration::from_millis(1500);
+const SOL_SOCKET: i64 = 1;
+const SO_PRIORITY: i64 = 12;
+
+/// The replicas of one subset of a service.
+pub fn replicas(name: &str, server: &Server, port: &Port, balancing: &Balancing) -> Resource {
+    let policy = match balancing {
+        Balancing::LeastRequest => LbPolicy::LeastRequest,
+        Balancing::RoundRobin => LbPolicy::RoundRobin,
+        Balancing::Random => LbPolicy::Random,
+        Balancing::ConsistentHash { .. } => LbPolicy::RingHash,
+    };
+    let bare_pods = server.guard.permissive.then(|| TransportSocketMatch {
+        name: "plaintext".into(),
+        r#match: Some(plaintext_mark()),
+        transport_socket: Some(tls::plaintext()),
+    });
+    encode(&Cluster {
+        eds_cluster_config: Some(EdsClusterConfig { eds_config: proto::ads(), ..Default::default() }),
+        lb_policy: policy.into(),
+        transport_socket_matches: bare_pods.into_iter().collect(),
+        ..meshed(name, DiscoveryType::Eds, server, port)
+    })
+}
+
+/// The one replica that a captured connection was addressed to.
+pub fn one_pod(server: &Server, port: &Port) -> Resource {
+    let tunnel = OriginalDstLbConfig { upstream_port_override: number(TUNNEL_PORT), ..Default::default() };
+    encode(&Cluster {
+        lb_policy: LbPolicy::ClusterProvided.into(),
+        lb_config: (port.protocol == Protocol::Tcp).then_some(LbConfig::OriginalDstLbConfig(tunnel)),
+        ..meshed(&names::subset(&server.key, port.number, ONE_POD), DiscoveryType::OriginalDst, server, port)
+    })
+}
+
+pub fn application(name: &str, address: std::net::SocketAddr, protocol: Protocol) -> Resource {
+    let idle_timeout = (protocol == Protocol::Http1).then_some(APPLICATION_IDLE_TIMEOUT);
+    encode(&fixed(name, proto::address(address), protocol, idle_timeout))
+}
+
+/// Leads to the internal listener of the same name.
+pub fn door(name: &str) -> Resource {
+    let listener = core::envoy_internal_address::AddressNameSpecifier::ServerListenerName(name.into());
+    let internal = core::EnvoyInternalAddress { address_name_specifier: Some(listener), ..Default::default() };
+    let address = core::Address { address: Some(core::address::Address::EnvoyInternalAddress(internal)) };
+    encode(&fixed(name, Some(address), Protocol::Http2, None))
+}
+
+pub fn endpoints(cluster: &str, endpoints: &[Endpoint]) -> Resource {
+    let host = |endpoint: &Endpoint| LbEndpoint {
+        metadata: endpoint.plaintext.then(|| core::Metadata {
+            filter_metadata: [("envoy.transport_socket_match".into(), plaintext_mark())].into(),
+            ..Default::default()
+        }),
+        ..host(proto::address(endpoint.address))
+    };
+    let assignment = assignment(cluster, endpoints.iter().map(host).collect());
+    Resource::new(Kind::Endpoints, Stage::Upstream, cluster, assignment.encode_to_vec())
+}
+
+fn encode(cluster: &Cluster) -> Resource {
+    Resource::new(Kind::Cluster, Stage::Upstream, &cluster.name, cluster.encode_to_vec())
+}
+
+fn base(name: &str, discovery: DiscoveryType, protocol: Protocol, idle_timeout: Option<Duration>) -> Cluster {
+    // Envoy's default of 1024 would be a bulkhead that nobody asked for.
+    let unlimited = number(u32::MAX);
+    let thresholds = Thresholds {
+        max_connections: unlimited,
+        max_pending_requests: unlimited,
+        max_requests: unlimited,
+        max_retries: unlimited,
+        ..Default::default()
+    };
+    let http = match protocol {
+        Protocol::Http1 => Some(ProtocolConfig::HttpProtocolOptions(Default::default())),
+        Protocol::Http2 => Some(ProtocolConfig::Http2ProtocolOptions(proto::http2())),
+        Protocol::Tcp => None,
+    };
+    let options = http.map(|config| HttpProtocolOptions {
+        common_http_protocol_options: idle_timeout
+            .map(|timeout| core::HttpProtocolOptions { idle_timeout: duration(timeout), ..Default::default() }),
+        upstream_protocol_options: Some(UpstreamProtocolOptions::ExplicitHttpConfig(ExplicitHttpConfig {
+            protocol_config: Some(config),
+        })),
+        ..Default::default()
+    });
+    Cluster {
+        name: name.into(),
+        cluster_discovery_type: Some(ClusterDiscoveryType::Type(discovery.into())),
+        connect_timeout: duration(CONNECT_TIMEOUT),
+        circuit_breakers: Some(CircuitBreakers { thresholds: vec![thresholds], ..Default::default() }),
+        typed_extension_protocol_options: HashMap::from_iter(
+            options.map(|it| (HttpProtocolOptions::full_name(), any(it))),
+        ),
+        ..Default::default()
+    }
+}
+
+fn meshed(name: &str, discovery: DiscoveryType, server: &Server, port: &Port) -> Cluster {
+    // Sidecars multiplex over HTTP/2, but a Permissive service may have pods without one.
+    let protocol =
+        if port.protocol == Protocol::Http1 && !server.guard.permissive { Protocol::Http2 } else { port.protocol };
+    let priority = core::SocketOption {
+        level: SOL_SOCKET,
+        name: SO_PRIORITY,
+        value: Some(core::socket_option::Value::IntValue(MESH_SOCKET_PRIORITY.into())),
+        ..Default::default()
+    };
+    Cluster {
+        transport_socket: Some(tls::client(names::server_name(&server.key, port.number), &server.identity)),
+        upstream_bind_config: Some(core::BindConfig { socket_options: vec![priority], ..Default::default() }),
+        upstream_connection_options: Some(UpstreamConnectionOptions {
+            tcp_keepalive: proto::keepalive(),
+            ..Default::default()
+        }),
+        ..base(name, discovery, protocol, None)
+    }
+}
+
+fn fixed(name: &str, address: Option<core::Address>, protocol: Protocol, idle_timeout: Option<Duration>) -> Cluster {
+    let load_assignment = Some(assignment(name, vec![host(address)]));
+    Cluster { load_assignment, ..base(name, DiscoveryType::Static, protocol, idle_timeout) }
+}
+
+fn host(address: Option<core::Address>) -> LbEndpoint {
+    let endpoint = endpoint::Endpoint { address, ..Default::default() };
+    LbEndpoint { host_identifier: Some(HostIdentifier::Endpoint(endpoint)), ..Default::default() }
+}
+
+fn assignment(cluster: &str, lb_endpoints: Vec<LbEndpoint>) -> ClusterLoadAssignment {
+    let endpoints = vec![LocalityLbEndpoints { lb_endpoints, ..Default::default() }];
+    ClusterLoadAssignment { cluster_name: cluster.into(), endpoints, ..Default::default() }
+}
+
+fn plaintext_mark() -> Struct {
+    Struct { fields: [("plaintext".into(), Value { kind: Some(value::Kind::BoolValue(true)) })].into() }
+}

@@ -1,0 +1,151 @@
+//! Listeners and their network filters. None holds policy, which lives in route tables: editing those drains nothing.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use envoy_types::pb::envoy::config::listener::v3::{
+    Filter, FilterChain, Listener, filter, listener::ListenerSpecifier,
+};
+use envoy_types::pb::envoy::extensions::filters::http::dynamic_modules::v3::DynamicModuleFilter;
+use envoy_types::pb::envoy::extensions::filters::http::router::v3::Router;
+use envoy_types::pb::envoy::extensions::filters::network::http_connection_manager::v3::http_connection_manager::{
+    PathWithEscapedSlashesAction, RouteSpecifier, ServerHeaderTransformation, UpgradeConfig,
+};
+use envoy_types::pb::envoy::extensions::filters::network::http_connection_manager::v3::{
+    HttpConnectionManager, HttpFilter, Rds, http_filter,
+};
+use envoy_types::pb::envoy::extensions::filters::network::tcp_proxy::v3::{
+    TcpProxy, UpstreamConnectMode, tcp_proxy::ClusterSpecifier,
+};
+use envoy_types::pb::google::protobuf::Any;
+use prost::Message;
+
+use super::proto::{self, FOREVER, any, core, duration, flag, number};
+use super::{Kind, Resource, Stage, names, route};
+
+const EDGE_HEADERS_TIMEOUT: Duration = Duration::from_secs(10);
+const EDGE_IDLE_TIMEOUT: Duration = Duration::from_mins(5);
+const TCP_CONNECT_ATTEMPTS: u32 = 3;
+/// Held while the application is being dialled; beyond this, the client has to wait.
+const EARLY_BYTES: u32 = 16 << 10;
+
+/// Where an HTTP listener stands.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Hop {
+    Mesh,
+    /// In place of one pod of a service.
+    Direct,
+    /// As the HTTP proxy of an application.
+    Proxy,
+    /// In a gateway, facing clients that are not trusted.
+    Edge,
+}
+
+pub fn http(table: &str, hop: Hop) -> Filter {
+    let edge = hop == Hop::Edge;
+    let native = DynamicModuleFilter {
+        dynamic_module_config: route::module(),
+        filter_name: if hop == Hop::Direct { bowline_filter::DIRECT_FILTER } else { route::FILTER }.into(),
+        ..Default::default()
+    };
+    let router = Router { suppress_envoy_headers: true, dynamic_stats: flag(false), ..Default::default() };
+    let http_filter = |(name, config): (&str, Any)| HttpFilter {
+        name: name.into(),
+        config_type: Some(http_filter::ConfigType::TypedConfig(config)),
+        ..Default::default()
+    };
+    let upgrades = ["websocket"].into_iter().chain((hop == Hop::Proxy).then_some("CONNECT"));
+    let manager = HttpConnectionManager {
+        stat_prefix: table.into(),
+        route_specifier: Some(RouteSpecifier::Rds(Rds {
+            config_source: proto::ads(),
+            route_config_name: table.into(),
+        })),
+        http_filters: [(route::FILTER, any(native)), ("router", any(router))].map(http_filter).into(),
+        upgrade_configs: upgrades
+            .map(|name| UpgradeConfig { upgrade_type: name.into(), ..Default::default() })
+            .collect(),
+        http_protocol_options: Some(core::Http1ProtocolOptions {
+            allow_absolute_url: flag(true),
+            accept_http_10: true,
+            default_host_for_http_10: "localhost".into(),
+            ..Default::default()
+        }),
+        http2_protocol_options: Some(proto::http2()),
+        normalize_path: flag(true),
+        merge_slashes: true,
+        path_with_escaped_slashes_action: PathWithEscapedSlashesAction::KeepUnchanged.into(),
+        server_header_transformation: ServerHeaderTransformation::PassThrough.into(),
+        use_remote_address: flag(edge),
+        // The route table appends it: Envoy would put the machine's own address in place of a loopback client's.
+        skip_xff_append: true,
+        generate_request_id: flag(edge),
+        request_headers_timeout: edge.then_some(EDGE_HEADERS_TIMEOUT).and_then(duration),
+        // Inside the mesh, a quiet stream is the applications' business.
+        stream_idle_timeout: duration(if edge { EDGE_IDLE_TIMEOUT } else { FOREVER }),
+        ..Default::default()
+    };
+    network_filter("http", any(manager))
+}
+
+pub fn tcp(cluster: &str) -> Filter {
+    network_filter("tcp", any(tcp_proxy(cluster)))
+}
+
+/// Dials only once the client has proved who it is, so that the application sees no connection that is refused.
+pub fn tcp_after_handshake(cluster: &str) -> Filter {
+    let upstream_connect_mode = UpstreamConnectMode::OnDownstreamTlsHandshake.into();
+    network_filter(
+        "tcp",
+        any(TcpProxy { upstream_connect_mode, max_early_data_bytes: number(EARLY_BYTES), ..tcp_proxy(cluster) }),
+    )
+}
+
+fn tcp_proxy(cluster: &str) -> TcpProxy {
+    TcpProxy {
+        stat_prefix: cluster.into(),
+        cluster_specifier: Some(ClusterSpecifier::Cluster(cluster.into())),
+        idle_timeout: duration(FOREVER),
+        max_connect_attempts: number(if cluster == names::PASSTHROUGH { 1 } else { TCP_CONNECT_ATTEMPTS }),
+        ..Default::default()
+    }
+}
+
+fn network_filter(name: &str, config: Any) -> Filter {
+    Filter { name: name.into(), config_type: Some(filter::ConfigType::TypedConfig(config)) }
+}
+
+pub fn chain(filter: Filter) -> FilterChain {
+    FilterChain { filters: vec![filter], ..Default::default() }
+}
+
+pub fn bound(address: SocketAddr, filter_chains: Vec<FilterChain>) -> Listener {
+    Listener {
+        name: names::listener(address),
+        address: proto::address(address),
+        filter_chains,
+        tcp_keepalive: proto::keepalive(),
+        ..Default::default()
+    }
+}
+
+/// Has no socket, and gets the captured connections that were addressed to it. Listeners with one `stat_prefix` share
+/// their counters.
+pub fn captured(address: SocketAddr, stat_prefix: String, filter: Filter) -> Resource {
+    encode(&Listener {
+        bind_to_port: flag(false),
+        stat_prefix,
+        tcp_keepalive: None,
+        ..bound(address, vec![chain(filter)])
+    })
+}
+
+/// Is reached only from inside its own Envoy.
+pub fn internal(name: String, filter: Filter) -> Resource {
+    let listener_specifier = Some(ListenerSpecifier::InternalListener(Default::default()));
+    encode(&Listener { name, listener_specifier, filter_chains: vec![chain(filter)], ..Default::default() })
+}
+
+pub fn encode(listener: &Listener) -> Resource {
+    Resource::new(Kind::Listener, Stage::Service, &listener.name, listener.encode_to_vec())
+}

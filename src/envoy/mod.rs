@@ -1,0 +1,24 @@
+//! Pure: from the model to Envoy's resources, each encoded once and shared by every proxy that gets it.
+
+pub mod bootstrap;
+mod cluster;
+mod door;
+mod gateway;
+mod inbound;
+mod listener;
+mod names;
+mod proto;
+mod resource;
+mod route;
+mod service;
+mod tls;
+mod workload;
+
+#[cfg(test)]
+mod tests;
+
+pub use gateway::bundles as gateway_bundles;
+pub use resource::{Bundle, BundleId, Kind, Resource, Stage};
+pub use service::bundles as service_bundles;
+pub use tls::{BUNDLE_SECRET, CERTIFICATE_SECRET, bundle_secret, certificate_secret};
+pub use workload::{bundles as workload_bundles, identity_bundles};

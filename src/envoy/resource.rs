@@ -1,0 +1,112 @@
+//! Encoded resources, and the bundles in which proxies get them.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use envoy_types::pb::envoy::service::discovery::v3 as discovery;
+use envoy_types::pb::google::protobuf::Any;
+use prost::Message;
+
+use crate::digest;
+use crate::model::{Audience, Scope};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Kind {
+    /// JSON for the agent, which shares Envoy's stream.
+    Agent,
+    Cluster,
+    Endpoints,
+    Listener,
+    Routes,
+    Extension,
+}
+
+impl Kind {
+    pub const ALL: [Self; 6] =
+        [Self::Agent, Self::Cluster, Self::Endpoints, Self::Listener, Self::Routes, Self::Extension];
+
+    pub fn type_url(self) -> &'static str {
+        match self {
+            Self::Agent => "bowline.dev/agent.v1",
+            Self::Cluster => "type.googleapis.com/envoy.config.cluster.v3.Cluster",
+            Self::Endpoints => "type.googleapis.com/envoy.config.endpoint.v3.ClusterLoadAssignment",
+            Self::Listener => "type.googleapis.com/envoy.config.listener.v3.Listener",
+            Self::Routes => "type.googleapis.com/envoy.config.route.v3.RouteConfiguration",
+            Self::Extension => "type.googleapis.com/envoy.config.core.v3.TypedExtensionConfig",
+        }
+    }
+
+    /// The kind that makes a proxy ask for this one by name. A kind without one is sent unasked.
+    pub fn parent(self) -> Option<Self> {
+        match self {
+            Self::Endpoints => Some(Self::Cluster),
+            Self::Routes | Self::Extension => Some(Self::Listener),
+            Self::Agent | Self::Cluster | Self::Listener => None,
+        }
+    }
+}
+
+/// Make before break: a stage is sent only once the proxy has answered for the earlier ones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Stage {
+    /// Clusters and their endpoints.
+    Upstream,
+    /// Listeners, and the route tables that name clusters.
+    Service,
+    /// The route tables of gateways and HTTP proxies, which lead to other listeners.
+    Entry,
+    /// The table behind the proxy's readiness.
+    Ready,
+    DropListeners,
+    DropClusters,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Resource {
+    pub kind: Kind,
+    pub name: Arc<str>,
+    pub stage: Stage,
+    /// A digest of the content, so that replicas and restarts agree on it. The encoding is repeatable only while no
+    /// protobuf map has more than one entry.
+    pub version: u64,
+    /// An encoded `envoy.service.discovery.v3.Resource`.
+    pub wire: Bytes,
+}
+
+impl Resource {
+    pub fn new(kind: Kind, stage: Stage, name: &str, value: Vec<u8>) -> Self {
+        let version = digest(&value);
+        let resource = Some(Any { type_url: kind.type_url().into(), value });
+        let wire =
+            discovery::Resource { name: name.into(), version: format!("{version:x}"), resource, ..Default::default() };
+        Self { kind, name: name.into(), stage, version, wire: wire.encode_to_vec().into() }
+    }
+}
+
+pub type BundleId = Arc<str>;
+
+/// Resources with one audience. No resource is in two bundles at once.
+#[derive(Debug, PartialEq)]
+pub struct Bundle {
+    pub id: BundleId,
+    pub audiences: Vec<Audience>,
+    /// The rollouts that wait for it.
+    pub scopes: Vec<Scope>,
+    resources: Vec<Arc<Resource>>,
+}
+
+impl Bundle {
+    pub fn new(id: String, audiences: Vec<Audience>, scopes: Vec<Scope>, mut resources: Vec<Resource>) -> Self {
+        resources.sort_by(|left, right| (left.kind, &left.name).cmp(&(right.kind, &right.name)));
+        Self { id: id.into(), audiences, scopes, resources: resources.into_iter().map(Arc::new).collect() }
+    }
+
+    pub fn resources(&self) -> &[Arc<Resource>] {
+        &self.resources
+    }
+
+    pub fn find(&self, kind: Kind, name: &str) -> Option<&Arc<Resource>> {
+        let position = self.resources.binary_search_by(|it| (it.kind, &*it.name).cmp(&(kind, name)));
+        self.resources.get(position.ok()?)
+    }
+}

@@ -1,0 +1,131 @@
+//! What the callers of one service get.
+
+use std::net::SocketAddr;
+
+use bowline_filter::{CLUSTER_HEADER, UNDELIVERED_HEADER};
+use envoy_types::pb::envoy::config::listener::v3::Filter;
+use envoy_types::pb::envoy::config::route::v3::retry_policy::{RetryBackOff, RetryHostPredicate, retry_host_predicate};
+use envoy_types::pb::envoy::config::route::v3::route_action::{ClusterSpecifier, HashPolicy, hash_policy};
+use envoy_types::pb::envoy::config::route::v3::{
+    HeaderMatcher, RetryPolicy, RouteAction, RouteConfiguration, RouteMatch, header_matcher::HeaderMatchSpecifier,
+};
+use envoy_types::pb::envoy::extensions::retry::host::previous_hosts::v3::PreviousHostsPredicate;
+use envoy_types::pb::envoy::r#type::matcher::v3::{RegexMatcher, string_matcher::MatchPattern};
+
+use super::listener::{self, Hop};
+use super::proto::{self, FOREVER, any, duration, number};
+use super::{Bundle, Resource, Stage, cluster, names, route};
+use crate::model::policy::{ALL_PODS, ONE_POD, Outbound, Policy};
+use crate::model::{Audience, Balancing, Key, Mesh, Port, Protocol, Retry, Scope, Service};
+
+const NEVER_SENT: &str = "connect-failure,refused-stream,reset-before-request,retriable-headers";
+
+pub fn bundles(mesh: &Mesh, service: &Service) -> Vec<Bundle> {
+    let (server, key) = (&service.server, &service.server.key);
+    let (mut routing, mut endpoints, mut doors, mut addresses) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+    for port in &server.ports {
+        for (subset, members) in service.endpoints.iter().filter(|(subset, _)| subset.port == port.number) {
+            let name = names::subset(key, port.number, &subset.name);
+            routing.push(cluster::replicas(&name, server, port, &service.balancing));
+            endpoints.push(cluster::endpoints(&name, members));
+        }
+        routing.extend((!mesh.loopback).then(|| cluster::one_pod(server, port)));
+        routing.extend((port.protocol != Protocol::Tcp).then(|| table(service, port)));
+        let (door, filter) = (names::door(key, port.number), filter(key, port, Hop::Mesh));
+        let virtual_addresses = service.addresses.iter().map(|ip| SocketAddr::new(*ip, port.number));
+        addresses.extend(
+            virtual_addresses.map(|at| listener::captured(at, names::outbound(key, port.number), filter.clone())),
+        );
+        doors.extend([cluster::door(&door), listener::internal(door, filter)]);
+    }
+
+    let gateways: Vec<_> = service.gateways.iter().cloned().map(Audience::Gateway).collect();
+    let everyone = [server.callers.as_slice(), &gateways].concat();
+    let scope = || vec![Scope::Service(key.clone())];
+    vec![
+        Bundle::new(format!("service/{key}"), everyone.clone(), scope(), routing),
+        // Pods come and go all the time, and no rollout should wait for that.
+        Bundle::new(format!("endpoints/{key}"), everyone.clone(), Vec::new(), endpoints),
+        Bundle::new(format!("addresses/{key}"), server.callers.clone(), scope(), addresses),
+        Bundle::new(format!("doors/{key}"), if mesh.loopback { everyone } else { gateways }, scope(), doors),
+    ]
+}
+
+/// The filter that takes calls to one port of a service.
+pub fn filter(service: &Key, port: &Port, hop: Hop) -> Filter {
+    match port.protocol {
+        Protocol::Tcp => {
+            listener::tcp(&names::subset(service, port.number, if hop == Hop::Direct { ONE_POD } else { ALL_PODS }))
+        }
+        Protocol::Http1 | Protocol::Http2 => listener::http(&names::outbound(service, port.number), hop),
+    }
+}
+
+fn table(service: &Service, port: &Port) -> Resource {
+    let name = names::outbound(&service.server.key, port.number);
+    let policy = Policy::Outbound(Box::new(Outbound {
+        service: service.server.key.to_string(),
+        cluster_prefix: name.clone(),
+        versioning: service.versioning.clone(),
+        breaker: service.breaker.clone(),
+        fallback: service.fallback.clone(),
+        failure_statuses: service.failure_statuses.clone(),
+    }));
+    let hash_policy = match &service.balancing {
+        Balancing::ConsistentHash { header } => {
+            let header = hash_policy::Header { header_name: header.clone(), ..Default::default() };
+            vec![HashPolicy { policy_specifier: Some(hash_policy::PolicySpecifier::Header(header)), terminal: false }]
+        }
+        _ => Vec::new(),
+    };
+    let action = |repeatable| RouteAction {
+        timeout: duration(service.timeout.unwrap_or(FOREVER)),
+        retry_policy: Some(retry_policy(&service.retry, repeatable)),
+        hash_policy: hash_policy.clone(),
+        ..route::action(ClusterSpecifier::ClusterHeader(CLUSTER_HEADER.into()))
+    };
+    let methods = &service.retry.methods;
+    let repeatable = (!methods.is_empty()).then(|| route::forward(any_of_methods(methods), action(true)));
+    let routes = repeatable.into_iter().chain([route::forward(route::any_path(), action(false))]).collect();
+    let table = route::table(&name, &policy, routes);
+    route::encode(
+        Stage::Service,
+        &RouteConfiguration { request_headers_to_remove: vec![CLUSTER_HEADER.into()], ..table },
+    )
+}
+
+fn any_of_methods(methods: &[String]) -> RouteMatch {
+    let regex = methods.iter().map(|method| regex::escape(method)).collect::<Vec<_>>().join("|");
+    let pattern = MatchPattern::SafeRegex(RegexMatcher { regex, ..Default::default() });
+    RouteMatch {
+        headers: vec![header(":method", HeaderMatchSpecifier::StringMatch(proto::matcher(pattern)))],
+        ..route::any_path()
+    }
+}
+
+fn header(name: &str, specifier: HeaderMatchSpecifier) -> HeaderMatcher {
+    HeaderMatcher { name: name.into(), header_match_specifier: Some(specifier), ..Default::default() }
+}
+
+/// `repeatable`: the request may be sent again after an application has seen it.
+fn retry_policy(retry: &Retry, repeatable: bool) -> RetryPolicy {
+    let another_replica = RetryHostPredicate {
+        name: "previous_hosts".into(),
+        config_type: Some(retry_host_predicate::ConfigType::TypedConfig(any(PreviousHostsPredicate::default()))),
+    };
+    RetryPolicy {
+        retry_on: if repeatable { format!("{NEVER_SENT},reset,retriable-status-codes") } else { NEVER_SENT.into() },
+        retriable_status_codes: if repeatable { retry.statuses.clone() } else { Vec::new() },
+        retriable_headers: vec![header(UNDELIVERED_HEADER, HeaderMatchSpecifier::PresentMatch(true))],
+        num_retries: number(retry.attempts.saturating_sub(1)),
+        per_try_timeout: retry.per_try_timeout.and_then(duration),
+        retry_back_off: Some(RetryBackOff {
+            base_interval: duration(retry.backoff_base),
+            max_interval: duration(retry.backoff_max),
+        }),
+        retry_host_predicate: vec![another_replica],
+        // The balancer picks at random, so it may take several draws to find a replica that was not tried.
+        host_selection_retry_max_attempts: 16,
+        ..Default::default()
+    }
+}

@@ -1,0 +1,74 @@
+//! What belongs to one pod: its own proxy's listeners, and the listeners by which others reach its addresses.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+
+use envoy_types::pb::envoy::config::route::v3::RouteConfiguration;
+
+use super::listener::{self, Hop};
+use super::{Bundle, Kind, Resource, Stage, door, inbound, names, route, service};
+use crate::model::{Audience, Binding, Key, Mesh, Role, Scope, Sidecar, Terms, Workload};
+
+pub fn bundles(mesh: &Mesh, workload: &Workload) -> Vec<Bundle> {
+    let (mut resources, mut bundles) = (vec![ready_table()], Vec::new());
+    let scopes = match &workload.role {
+        Role::Gateway { gateway, listeners } => {
+            resources.extend(listeners.iter().map(|(port, address)| {
+                let chain = listener::chain(listener::http(&names::gateway(gateway, *port), Hop::Edge));
+                listener::encode(&listener::bound(*address, vec![chain]))
+            }));
+            vec![Scope::Gateway(gateway.clone())]
+        }
+        Role::Sidecar(sidecar) => {
+            resources.extend(inbound::resources(&mesh.trust_domain, sidecar));
+            match &sidecar.binding {
+                Binding::Loopback { outbound, doors, .. } => {
+                    resources.extend(door::proxy(*outbound, &workload.account.namespace, doors));
+                }
+                Binding::Captured { ips, addressable: true } => bundles = addresses(sidecar, ips),
+                Binding::Captured { addressable: false, .. } => {}
+            }
+            sidecar.served.iter().map(|served| Scope::Service(served.server.key.clone())).collect()
+        }
+    };
+    bundles.push(Bundle::new(
+        format!("pod/{}", workload.id),
+        vec![Audience::Pod(workload.id.clone())],
+        scopes,
+        resources,
+    ));
+    bundles
+}
+
+/// Envoy does not start to serve before it has this table, and it is sent last.
+fn ready_table() -> Resource {
+    let host = route::host(vec!["*".into()], vec![route::respond(route::any_path(), 200)]);
+    let table = RouteConfiguration { name: names::READY_TABLE.into(), virtual_hosts: vec![host], ..Default::default() };
+    route::encode(Stage::Ready, &table)
+}
+
+/// One small bundle for each address, so that a pod's coming and going changes nothing else in its callers.
+fn addresses(sidecar: &Sidecar, ips: &[IpAddr]) -> Vec<Bundle> {
+    let mut served: Vec<_> = sidecar.served.iter().collect();
+    // Of two services on one port, it is the headless one whose callers use pod addresses.
+    served.sort_by_key(|served| !served.server.headless);
+    let mut owners = BTreeMap::new();
+    for (server, port) in served.into_iter().flat_map(|it| it.ports.iter().map(|port| (&it.server, port))) {
+        for ip in ips {
+            owners.entry(SocketAddr::new(*ip, port.inbound.port())).or_insert((server, &port.port));
+        }
+    }
+    let bundles = owners.into_iter().map(|(address, (server, port))| {
+        let filter = service::filter(&server.key, port, Hop::Direct);
+        let listener = listener::captured(address, names::outbound(&server.key, port.number), filter);
+        Bundle::new(format!("address/{address}"), server.callers.clone(), Vec::new(), vec![listener])
+    });
+    bundles.collect()
+}
+
+pub fn identity_bundles(account: &Key, terms: &Terms) -> Vec<Bundle> {
+    let resource =
+        Resource::new(Kind::Agent, Stage::Upstream, Terms::RESOURCE, serde_json::to_vec(terms).unwrap_or_default());
+    let (audience, scope) = (Audience::Account(account.clone()), Scope::Identity(account.clone()));
+    vec![Bundle::new(format!("identity/{account}"), vec![audience], vec![scope], vec![resource])]
+}

@@ -1,0 +1,84 @@
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Audience, Key, policy};
+
+/// A service as its callers see it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Service {
+    pub server: Arc<Server>,
+    /// Its virtual addresses; none if it is headless.
+    pub addresses: Vec<IpAddr>,
+    pub gateways: Vec<Key>,
+    pub balancing: Balancing,
+    pub versioning: Option<policy::Versioning>,
+    pub timeout: Option<Duration>,
+    pub retry: Retry,
+    pub breaker: Option<policy::Breaker>,
+    pub failure_statuses: Vec<(u16, u16)>,
+    pub fallback: Option<policy::Fallback>,
+    pub endpoints: BTreeMap<Subset, Vec<Endpoint>>,
+}
+
+/// The part of a service that its own pods depend on.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Server {
+    pub key: Key,
+    pub ports: Vec<Port>,
+    pub headless: bool,
+    /// The SPIFFE ID that its pods must present.
+    pub identity: String,
+    /// The sidecars that may know of it.
+    pub callers: Vec<Audience>,
+    pub guard: policy::Inbound,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Port {
+    pub name: String,
+    pub number: u16,
+    pub protocol: Protocol,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Protocol {
+    Http1,
+    Http2,
+    Tcp,
+}
+
+/// The pods of one version, or all pods, on one port.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Subset {
+    pub port: u16,
+    pub name: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Endpoint {
+    pub address: SocketAddr,
+    /// The pod has no sidecar.
+    pub plaintext: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Balancing {
+    LeastRequest,
+    RoundRobin,
+    Random,
+    ConsistentHash { header: String },
+}
+
+/// A request that never reached an application is repeated whatever its method.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Retry {
+    pub attempts: u32,
+    pub per_try_timeout: Option<Duration>,
+    pub backoff_base: Duration,
+    pub backoff_max: Duration,
+    pub statuses: Vec<u32>,
+    /// The methods that are repeated after an application has seen them too.
+    pub methods: Vec<String>,
+}

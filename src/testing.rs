@@ -1,0 +1,37 @@
+//! Helpers for the unit tests.
+
+use proptest::test_runner::{Config, RngSeed};
+use serde_json::{Value, json};
+
+use crate::model::{Mesh, TrustDomain};
+use crate::source::decode::{UnknownFields, decode};
+use crate::source::{Event, Kind, yaml};
+
+pub fn seeded() -> Config {
+    Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+}
+
+pub fn mesh() -> Mesh {
+    Mesh { trust_domain: TrustDomain::default(), max_lifetime: Mesh::DEFAULT_MAX_LIFETIME, loopback: false }
+}
+
+/// What a watch would say of the object; `None` for a kind that Bowline does not read.
+pub fn upsert(object: &Value) -> Option<Event> {
+    let kind = Kind::find(object["apiVersion"].as_str()?, object["kind"].as_str()?)?;
+    let metadata = serde_json::from_value(object["metadata"].clone()).unwrap();
+    decode(kind, &metadata, object, UnknownFields::Ignore).unwrap().map(Event::Upsert)
+}
+
+pub fn upserts(manifests: &str) -> Vec<Event> {
+    yaml::documents(manifests).into_iter().filter_map(|document| upsert(&document.unwrap().value)).collect()
+}
+
+/// A ready pod with a sidecar, in `shop`.
+pub fn pod(name: &str, account: &str, labels: Value, ip: &str) -> Value {
+    json!({
+        "apiVersion": "v1", "kind": "Pod",
+        "metadata": {"name": name, "namespace": "shop", "uid": name, "labels": labels},
+        "spec": {"serviceAccountName": account, "containers": [{"name": "bowline-proxy"}]},
+        "status": {"podIPs": [{"ip": ip}], "conditions": [{"type": "Ready", "status": "True"}]},
+    })
+}
