@@ -1,0 +1,135 @@
+//! Hands the certificate and the trust bundle to Envoy, which swaps them with no restart and no drain.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use envoy_types::pb::envoy::service::discovery::v3::{
+    DeltaDiscoveryRequest, DeltaDiscoveryResponse, DiscoveryRequest, DiscoveryResponse,
+};
+use envoy_types::pb::envoy::service::secret::v3::secret_discovery_service_server::SecretDiscoveryService;
+use envoy_types::pb::google::protobuf::Any;
+use futures::StreamExt;
+use futures::stream::BoxStream;
+use tokio::sync::watch;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::identity::{Identity, Svid};
+use crate::envoy::{BUNDLE_SECRET, CERTIFICATE_SECRET, bundle_secret, certificate_secret};
+
+const TYPE_URL: &str = "type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.Secret";
+
+#[derive(Clone)]
+pub struct Secrets {
+    identity: Arc<Identity>,
+    /// For each open stream, the secrets that it asks for and the version of them that Envoy last accepted.
+    accepted: watch::Sender<HashMap<u64, (Vec<String>, String)>>,
+}
+
+impl Secrets {
+    pub fn new(identity: Arc<Identity>) -> Self {
+        Self { identity, accepted: watch::Sender::default() }
+    }
+
+    /// Completes once Envoy has accepted the present certificate and bundle.
+    pub async fn delivered(&self) {
+        let current = self.identity.watch();
+        let is_current = |(names, accepted): &(Vec<String>, String)| {
+            current.borrow().as_ref().is_some_and(|svid| response(svid, names).version_info == *accepted)
+        };
+        let _ = self.accepted.subscribe().wait_for(|streams| streams.values().all(is_current)).await;
+    }
+}
+
+fn response(svid: &Svid, names: &[String]) -> DiscoveryResponse {
+    let secret = |name: &String| -> Option<(Any, &str)> {
+        match name.as_str() {
+            CERTIFICATE_SECRET => {
+                Some((certificate_secret(&svid.credential.chain, svid.credential.key.expose()), &svid.credential.chain))
+            }
+            BUNDLE_SECRET => Some((bundle_secret(&svid.bundle), &svid.bundle)),
+            _ => None,
+        }
+    };
+    let (resources, public): (Vec<_>, String) = names.iter().filter_map(secret).unzip();
+    let version = format!("{:x}", crate::digest(public.as_bytes()));
+    DiscoveryResponse {
+        resources,
+        type_url: TYPE_URL.into(),
+        nonce: version.clone(),
+        version_info: version,
+        ..Default::default()
+    }
+}
+
+struct Stream {
+    number: u64,
+    secrets: Secrets,
+    requests: Streaming<DiscoveryRequest>,
+    svid: watch::Receiver<Option<Arc<Svid>>>,
+    names: Vec<String>,
+    sent: String,
+}
+
+impl Stream {
+    async fn next(&mut self) -> Option<DiscoveryResponse> {
+        loop {
+            tokio::select! {
+                changed = self.svid.changed() => changed.ok()?,
+                request = self.requests.message() => {
+                    let request = request.ok()??;
+                    if let Some(error) = request.error_detail {
+                        tracing::error!(reason = error.message, "Envoy rejected a certificate");
+                    }
+                    self.names = request.resource_names;
+                    let accepted = (self.names.clone(), request.version_info);
+                    self.secrets.accepted.send_modify(|streams| drop(streams.insert(self.number, accepted)));
+                }
+            }
+            let response = self.svid.borrow_and_update().as_ref().map(|svid| response(svid, &self.names));
+            if let Some(response) = response.filter(|it| !it.resources.is_empty() && it.version_info != self.sent) {
+                self.sent.clone_from(&response.version_info);
+                return Some(response);
+            }
+        }
+    }
+}
+
+impl Drop for Stream {
+    fn drop(&mut self) {
+        self.secrets.accepted.send_modify(|streams| drop(streams.remove(&self.number)));
+    }
+}
+
+#[tonic::async_trait]
+impl SecretDiscoveryService for Secrets {
+    type StreamSecretsStream = BoxStream<'static, Result<DiscoveryResponse, Status>>;
+    type DeltaSecretsStream = BoxStream<'static, Result<DeltaDiscoveryResponse, Status>>;
+
+    async fn stream_secrets(
+        &self,
+        request: Request<Streaming<DiscoveryRequest>>,
+    ) -> Result<Response<Self::StreamSecretsStream>, Status> {
+        static STREAMS: AtomicU64 = AtomicU64::new(0);
+        let stream = Stream {
+            number: STREAMS.fetch_add(1, Ordering::Relaxed),
+            secrets: self.clone(),
+            requests: request.into_inner(),
+            svid: self.identity.watch(),
+            names: Vec::new(),
+            sent: String::new(),
+        };
+        Ok(Response::new(futures::stream::unfold(stream, async |mut it| Some((Ok(it.next().await?), it))).boxed()))
+    }
+
+    async fn delta_secrets(
+        &self,
+        _: Request<Streaming<DeltaDiscoveryRequest>>,
+    ) -> Result<Response<Self::DeltaSecretsStream>, Status> {
+        Err(Status::unimplemented("use StreamSecrets"))
+    }
+
+    async fn fetch_secrets(&self, _: Request<DiscoveryRequest>) -> Result<Response<DiscoveryResponse>, Status> {
+        Err(Status::unimplemented("use StreamSecrets"))
+    }
+}

@@ -1,0 +1,94 @@
+//! Runs events through the compiler and the encoder into the xDS catalog.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+use crate::compile::{Change, Compiler, Verdict};
+use crate::envoy::{self, Bundle, BundleId};
+use crate::model::{Key, Mesh, Workload};
+use crate::source::{Event, Store, Subject};
+use crate::xds::{Catalog, Profile, Publication};
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Part {
+    Service,
+    Gateway,
+    Workload,
+    Identity,
+}
+
+pub struct Engine {
+    mesh: Mesh,
+    compiler: Compiler,
+    catalog: Arc<Catalog>,
+    published: HashMap<(Part, Key), Vec<BundleId>>,
+}
+
+impl Engine {
+    pub fn new(mesh: Mesh) -> Self {
+        Self { compiler: Compiler::new(mesh.clone()), mesh, catalog: Arc::default(), published: HashMap::new() }
+    }
+
+    pub fn catalog(&self) -> &Arc<Catalog> {
+        &self.catalog
+    }
+
+    pub fn store(&self) -> &Store {
+        self.compiler.store()
+    }
+
+    /// Proxies see nothing of it before [`Self::publish`].
+    pub fn apply(&mut self, event: Event) {
+        self.compiler.apply(event);
+    }
+
+    /// Completes when there is something to publish with no event.
+    pub async fn alarm(&self) {
+        let Some(time) = self.compiler.next_change() else { return std::future::pending().await };
+        // The wall clock may be set meanwhile, so a long wait is taken in steps.
+        let wait = std::time::Duration::try_from(Timestamp::now().duration_until(time)).unwrap_or_default();
+        tokio::time::sleep(wait.min(std::time::Duration::from_mins(1))).await;
+    }
+
+    /// Publishes all events since the last call as one change.
+    pub fn publish(&mut self, now: Timestamp) -> Vec<Change<Subject, Verdict>> {
+        let (changes, mesh) = (self.compiler.compile(now), self.mesh.clone());
+        let mut publication = Publication::default();
+        self.encode(Part::Service, &changes.services, &mut publication, |_, it| envoy::service_bundles(&mesh, it));
+        self.encode(Part::Gateway, &changes.gateways, &mut publication, envoy::gateway_bundles);
+        self.encode(Part::Workload, &changes.workloads, &mut publication, |_, it| envoy::workload_bundles(&mesh, it));
+        self.encode(Part::Identity, &changes.identities, &mut publication, envoy::identity_bundles);
+        for Change { key, old, new } in changes.workloads {
+            let audiences = |workload: &Option<Arc<Workload>>| workload.as_ref().map(|it| it.audiences());
+            if audiences(&old) != audiences(&new) {
+                publication.departed.extend(old.map(|old| old.id.clone()));
+                publication
+                    .arrived
+                    .extend(new.map(|new| (new.id.clone(), Profile { name: key, audiences: new.audiences() })));
+            }
+        }
+        publication.terms = changes.identities.into_iter().map(|it| (it.key, it.new.as_deref().copied())).collect();
+        self.catalog.publish(publication);
+        changes.verdicts
+    }
+
+    fn encode<T>(
+        &mut self,
+        part: Part,
+        changes: &[Change<Key, T>],
+        publication: &mut Publication,
+        encode: impl Fn(&Key, &T) -> Vec<Bundle>,
+    ) {
+        for Change { key, new, .. } in changes {
+            publication.withdrawn.extend(self.published.remove(&(part, key.clone())).unwrap_or_default());
+            if let Some(new) = new {
+                let mut bundles = encode(key, new);
+                bundles.retain(|bundle| !bundle.resources().is_empty());
+                self.published.insert((part, key.clone()), bundles.iter().map(|bundle| bundle.id.clone()).collect());
+                publication.bundles.extend(bundles);
+            }
+        }
+    }
+}

@@ -1,0 +1,9 @@
+//! The control plane that `bowline operator` and `bowline dev` share: the pipeline, and the port that agents call.
+
+mod client;
+mod engine;
+mod server;
+
+pub use client::Connection;
+pub use engine::Engine;
+pub use server::{Authenticator, Refusal, Server};

@@ -1,0 +1,68 @@
+//! TLS between agents and the operator.
+
+use std::sync::Arc;
+
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
+use rustls::version::TLS13;
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+
+use super::{Credential, Error};
+
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(aws_lc_rs::default_provider())
+}
+
+fn failed(error: impl ToString) -> Error {
+    Error::Tls(error.to_string())
+}
+
+pub fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>, Error> {
+    CertificateDer::pem_slice_iter(pem.as_bytes())
+        .collect::<Result<_, _>>()
+        .map_err(|_| failed("a certificate is not PEM"))
+}
+
+fn key(credential: &Credential) -> Result<PrivateKeyDer<'static>, Error> {
+    PrivateKeyDer::from_pem_slice(credential.key.expose().as_bytes()).map_err(|_| failed("the key is not PEM"))
+}
+
+fn roots(bundle: &str) -> Result<Arc<RootCertStore>, Error> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(certificates(bundle)?);
+    if roots.is_empty() { Err(failed("the trust bundle holds no certificate")) } else { Ok(Arc::new(roots)) }
+}
+
+/// With `client_roots`, a client may present a certificate; it need not, since an agent first comes to get one.
+pub fn server(credential: &Credential, client_roots: Option<&str>) -> Result<Arc<ServerConfig>, Error> {
+    let verifier = match client_roots {
+        Some(bundle) => WebPkiClientVerifier::builder_with_provider(roots(bundle)?, provider())
+            .allow_unauthenticated()
+            .build()
+            .map_err(failed)?,
+        None => WebPkiClientVerifier::no_client_auth(),
+    };
+    let builder =
+        ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions().map_err(failed)?;
+    let builder = builder.with_client_cert_verifier(verifier);
+    let mut config = builder.with_single_cert(certificates(&credential.chain)?, key(credential)?).map_err(failed)?;
+    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+    // A resumed session would skip the check of a certificate that has since expired.
+    (config.session_storage, config.send_tls13_tickets) = (Arc::new(NoServerSessionStorage {}), 0);
+    Ok(Arc::new(config))
+}
+
+pub fn client(bundle: &str, credential: Option<&Credential>) -> Result<Arc<ClientConfig>, Error> {
+    let builder = ClientConfig::builder_with_provider(provider()).with_protocol_versions(&[&TLS13]).map_err(failed)?;
+    let builder = builder.with_root_certificates(roots(bundle)?);
+    let mut config = match credential {
+        Some(credential) => {
+            builder.with_client_auth_cert(certificates(&credential.chain)?, key(credential)?).map_err(failed)?
+        }
+        None => builder.with_no_client_auth(),
+    };
+    config.alpn_protocols = vec![b"h2".into()];
+    Ok(Arc::new(config))
+}

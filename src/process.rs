@@ -1,0 +1,73 @@
+//! Child processes that never outlive their parent, and the signals that end this one.
+
+use std::ffi::OsStr;
+use std::io;
+use std::process::Stdio;
+use std::time::Duration;
+
+use rustix::process::{Pid, Signal, getpid, getppid, kill_process, set_parent_process_death_signal};
+use tokio::process::{Child, Command};
+use tokio::signal::unix::{SignalKind, signal};
+
+/// The child gets `signal` when this process ends, even by SIGKILL.
+pub fn tethered(program: impl AsRef<OsStr>, signal: Signal) -> Command {
+    let parent = getpid();
+    let mut command = Command::new(program);
+    // In a group of its own, Ctrl-C reaches only the parent, which then stops its children in order.
+    command.stdin(Stdio::null()).process_group(0).kill_on_drop(true);
+    let tether = move || {
+        set_parent_process_death_signal(Some(signal))?;
+        if getppid() == Some(parent) { Ok(()) } else { Err(io::ErrorKind::BrokenPipe.into()) }
+    };
+    // SAFETY: between fork and exec, the closure makes two system calls and neither allocates nor locks.
+    #[allow(unsafe_code)]
+    unsafe {
+        command.pre_exec(tether)
+    };
+    command
+}
+
+/// Asks the child to end, and kills it after `grace`.
+pub async fn stop(child: &mut Child, grace: Duration) {
+    if let Some(pid) = child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)) {
+        let _ = kill_process(pid, Signal::TERM);
+    }
+    if tokio::time::timeout(grace, child.wait()).await.is_err() {
+        let _ = child.kill().await;
+    }
+}
+
+/// Completes on SIGTERM, SIGINT or SIGHUP. They are caught from this call on.
+pub fn termination() -> io::Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut hangup = signal(SignalKind::hangup())?;
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+            _ = hangup.recv() => {}
+        }
+    })
+}
+
+/// A task that ends when this is dropped.
+pub struct Task(tokio::task::AbortHandle);
+
+impl Task {
+    pub fn spawn(future: impl Future<Output = ()> + Send + 'static) -> Self {
+        Self(tokio::spawn(future).abort_handle())
+    }
+}
+
+impl Drop for Task {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
+
+/// A temporary folder that only this user may enter.
+pub fn private_folder() -> anyhow::Result<tempfile::TempDir> {
+    let private = std::os::unix::fs::PermissionsExt::from_mode(0o700);
+    let folder = tempfile::Builder::new().prefix("bowline-").permissions(private).tempdir();
+    anyhow::Context::context(folder, "cannot make a temporary folder; set TMPDIR to one that is writable")
+}
