@@ -1,0 +1,68 @@
+//! The command line.
+
+mod crds;
+mod echo;
+
+use std::io::IsTerminal;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+use tracing_subscriber::EnvFilter;
+
+use crate::{agent, controller, dev};
+
+/// mTLS, API versions, rate limits and circuit breakers for Kubernetes, from five resources
+#[derive(Parser)]
+#[command(version, after_help = "BOWLINE_LOG sets the log level, such as debug or warn.")]
+enum Command {
+    /// Run manifests on this machine, with real Envoys and no cluster
+    #[command(after_help = "Example:\n  bowline dev examples/shop\n  curl -i http://127.0.0.1:8080/shop/v1/orders")]
+    Dev(dev::Settings),
+    /// Run the control plane for a cluster
+    Operator(controller::Settings),
+    /// Run one pod's proxy: keep its certificate and run Envoy
+    Agent(agent::Settings),
+    /// Print the CustomResourceDefinitions
+    #[command(after_help = "Example:\n  bowline crds | kubectl apply --server-side -f -")]
+    Crds(crds::Arguments),
+    /// Serve an application that describes each request, over HTTP/1, HTTP/2 and gRPC health
+    #[command(
+        after_help = "A request may ask for ?status=503 and ?delay=250ms, or send x-echo-status and x-echo-delay."
+    )]
+    Echo(echo::Arguments),
+}
+
+pub fn main() -> ExitCode {
+    let command = Command::parse();
+    let filter = EnvFilter::try_from_env("BOWLINE_LOG").unwrap_or_else(|_| EnvFilter::new("warn,bowline=info"));
+    tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(std::io::stderr)
+        .with_ansi(std::io::stderr().is_terminal())
+        .init();
+    match run(command) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(command: Command) -> Result<()> {
+    // There is an agent in every pod, and one thread is plenty for it.
+    let mut runtime = match command {
+        Command::Agent(_) => tokio::runtime::Builder::new_current_thread(),
+        _ => tokio::runtime::Builder::new_multi_thread(),
+    };
+    runtime.enable_all().build()?.block_on(async {
+        match command {
+            Command::Dev(settings) => dev::run(settings).await,
+            Command::Operator(settings) => controller::run(settings).await,
+            Command::Agent(settings) => agent::run(settings).await,
+            Command::Crds(arguments) => crds::run(&arguments),
+            Command::Echo(arguments) => echo::run(arguments).await,
+        }
+    })
+}

@@ -1,0 +1,219 @@
+//! Pure: compares what the cluster has with what it should have, and decides on the writes. No difference, no write.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use serde_json::Value;
+use tokio::time::Instant;
+
+use super::status::{self, Progress};
+use super::write::{Action, Outcome, Write};
+use crate::compile::{Change, Child, Verdict};
+use crate::model::Scope;
+use crate::net::Backoff;
+use crate::source::watch::Live;
+use crate::source::{Kind, Subject};
+use crate::xds::Tally;
+
+/// Most rollouts end sooner, and then one write says so in place of two.
+const PENDING_GRACE: Duration = Duration::from_secs(1);
+/// Envoy tries again within 2 seconds, so after this long the proxies are back and can be counted.
+const RECONNECT_GRACE: Duration = Duration::from_secs(3);
+const RETRY_CEILING: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+pub struct Ledger {
+    verdicts: HashMap<Subject, Arc<Verdict>>,
+    live: HashMap<Subject, Live>,
+    waiting_on: HashMap<Scope, HashSet<Subject>>,
+    dirty: BTreeSet<Subject>,
+    later: BTreeSet<(Instant, Subject)>,
+    statuses_from: Option<Instant>,
+    pending_since: HashMap<Subject, Instant>,
+    /// Objects that were written and whose watch has not shown it yet.
+    unseen: HashSet<Subject>,
+    /// Children that differ from their manifest in ways that applying it does not change, with their version.
+    as_applied: HashMap<Subject, (Value, String)>,
+    failures: HashMap<Subject, Failure>,
+}
+
+struct Failure {
+    message: String,
+    retry_at: Instant,
+    backoff: Backoff,
+}
+
+impl Ledger {
+    /// This replica writes from now on.
+    pub fn begin(&mut self, now: Instant) {
+        self.statuses_from = Some(now + RECONNECT_GRACE);
+        self.dirty.extend(self.verdicts.keys().cloned());
+    }
+
+    pub fn judge(&mut self, changes: Vec<Change<Subject, Verdict>>) {
+        for Change { key, old, new } in changes {
+            for scope in old.iter().flat_map(|verdict| &verdict.scopes) {
+                if self.waiting_on.get_mut(scope).is_some_and(|subjects| subjects.remove(&key) && subjects.is_empty()) {
+                    self.waiting_on.remove(scope);
+                }
+            }
+            for child in old.iter().flat_map(|verdict| &verdict.children) {
+                self.failures.remove(&child.subject);
+            }
+            let Some(verdict) = new else {
+                self.verdicts.remove(&key);
+                self.pending_since.remove(&key);
+                continue;
+            };
+            for scope in &verdict.scopes {
+                self.waiting_on.entry(scope.clone()).or_default().insert(key.clone());
+            }
+            self.verdicts.insert(key.clone(), verdict);
+            self.dirty.insert(key);
+        }
+    }
+
+    pub fn observe(&mut self, subject: Subject, live: Option<Live>) {
+        self.unseen.remove(&subject);
+        self.as_applied.remove(&subject);
+        self.failures.remove(&subject);
+        let old = self.live.remove(&subject);
+        self.dirty.extend(old.iter().chain(&live).filter_map(|it| it.child.as_ref()).map(|(owner, _)| owner.clone()));
+        self.live.extend(live.map(|live| (subject.clone(), live)));
+        self.dirty.insert(subject);
+    }
+
+    pub fn recount(&mut self, scopes: impl IntoIterator<Item = Scope>) {
+        self.dirty.extend(scopes.into_iter().filter_map(|scope| self.waiting_on.get(&scope)).flatten().cloned());
+    }
+
+    pub fn finish(&mut self, Outcome { write, result }: Outcome, now: Instant) {
+        match result {
+            Ok(version) if version != write.resource_version => return,
+            Ok(version) => {
+                if let (Action::Apply(manifest), Some(version)) = (write.action, version) {
+                    self.as_applied.insert(write.target.clone(), (manifest, version));
+                    self.dirty.insert(write.owner);
+                }
+            }
+            Err(error) => {
+                let status = error
+                    .downcast_ref()
+                    .and_then(|it| if let kube::Error::Api(status) = it { Some(status) } else { None });
+                let message = status.map_or_else(|| format!("{error:#}"), |status| status.message.clone());
+                // A conflict means only that the watch has news.
+                if status.is_none_or(|status| status.code != 409) {
+                    tracing::warn!(object = %write.target, error = message, "cannot write");
+                }
+                let mut backoff =
+                    self.failures.get(&write.target).map_or(Backoff::up_to(RETRY_CEILING), |it| it.backoff);
+                let retry_at = now + backoff.step();
+                self.failures.insert(write.target.clone(), Failure { message, retry_at, backoff });
+                self.later.insert((retry_at, write.owner.clone()));
+                self.dirty.insert(write.owner);
+            }
+        }
+        self.unseen.remove(&write.target);
+    }
+
+    pub fn next_due(&self) -> Option<Instant> {
+        self.later.first().map(|(time, _)| *time)
+    }
+
+    /// Stops after the object that brings the count to `room`.
+    pub fn next_writes(&mut self, room: usize, tally: &impl Fn(&Scope) -> Tally, now: Instant) -> Vec<Write> {
+        while self.next_due().is_some_and(|time| time <= now) {
+            self.dirty.extend(self.later.pop_first().map(|(_, subject)| subject));
+        }
+        let mut writes = Vec::new();
+        while writes.len() < room
+            && let Some(subject) = self.dirty.pop_first()
+        {
+            let Some(verdict) = self.verdicts.get(&subject).cloned() else { continue };
+            let mut actions = self.child_actions(&subject, &verdict);
+            let child = actions
+                .first()
+                .map(|(child, _)| (child.clone(), self.failures.get(child).map(|it| it.message.clone())));
+            let progress = Progress { tallies: verdict.scopes.iter().map(tally).collect(), child };
+            actions
+                .extend(self.status_action(&subject, &verdict, &progress, now).map(|action| (subject.clone(), action)));
+            for (target, action) in actions {
+                if self.failures.get(&target).is_none_or(|it| it.retry_at <= now) && self.unseen.insert(target.clone())
+                {
+                    let resource_version = self.live.get(&target).map(|live| live.resource_version.clone());
+                    writes.push(Write { target, owner: subject.clone(), resource_version, action });
+                }
+            }
+        }
+        writes
+    }
+
+    fn child_actions(&self, owner: &Subject, verdict: &Verdict) -> Vec<(Subject, Action)> {
+        let outdated = verdict.children.iter().filter(|child| !self.is_current(child));
+        let mut actions: Vec<_> = outdated.map(|child| (child.subject.clone(), Action::Apply(child.value()))).collect();
+        // A Service stays when its MeshService stops declaring it, because it is then adopted. The garbage collector
+        // takes all children of an owner that is gone.
+        let route = Subject::new(Kind::HttpRoute, &owner.key);
+        let owns_route =
+            self.live.get(&route).and_then(|it| it.child.as_ref()).is_some_and(|(parent, _)| parent == owner);
+        if owns_route && verdict.children.iter().all(|child| child.subject != route) {
+            actions.push((route, Action::Delete));
+        }
+        actions
+    }
+
+    fn is_current(&self, child: &Child) -> bool {
+        let Some(Live { child: Some((_, json)), resource_version, .. }) = self.live.get(&child.subject) else {
+            return false;
+        };
+        let (wanted, actual) = (child.value(), serde_json::from_str(json).unwrap_or_default());
+        let applied = self
+            .as_applied
+            .get(&child.subject)
+            .is_some_and(|(it, version)| *it == wanted && version == resource_version);
+        applied
+            || wanted
+                .as_object()
+                .into_iter()
+                .flatten()
+                .all(|(key, value)| ["apiVersion", "kind"].contains(&&**key) || is_within(value, &actual, key))
+    }
+
+    fn status_action(
+        &mut self,
+        subject: &Subject,
+        verdict: &Verdict,
+        progress: &Progress,
+        now: Instant,
+    ) -> Option<Action> {
+        let mut not_before = self.statuses_from?;
+        if verdict.accepted.is_ok() && progress.is_pending() {
+            not_before = not_before.max(*self.pending_since.entry(subject.clone()).or_insert(now) + PENDING_GRACE);
+        } else {
+            self.pending_since.remove(subject);
+        }
+        if now < not_before {
+            self.later.insert((not_before, subject.clone()));
+            return None;
+        }
+        let live = self.live.get(subject).filter(|live| live.uid == *verdict.meta.uid)?;
+        let current = serde_json::from_str(&live.status).unwrap_or_default();
+        let next = status::next(verdict, progress, &current, Timestamp::now());
+        (next != current).then_some(Action::Status(next))
+    }
+}
+
+/// Whether `parent[key]` has everything that `wanted` has. The API server adds defaults and drops empty values.
+fn is_within(wanted: &Value, parent: &Value, key: impl serde_json::value::Index) -> bool {
+    let actual = &parent[key];
+    match wanted {
+        Value::Object(members) => members.iter().all(|(key, member)| is_within(member, actual, key)),
+        Value::Array(items) => {
+            items.len() == actual.as_array().map_or(0, Vec::len)
+                && items.iter().enumerate().all(|(index, item)| is_within(item, actual, index))
+        }
+        _ => wanted == actual,
+    }
+}

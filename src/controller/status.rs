@@ -1,0 +1,198 @@
+//! Pure: an object's next status, from its verdict, its rollout and the status that it has.
+
+use jiff::Timestamp;
+use serde_json::{Value, json};
+
+use crate::api::status::Condition;
+use crate::api::{Fault, gateway};
+use crate::compile::Verdict;
+use crate::compile::verdict::{Detail, ListenerVerdict};
+use crate::source::Subject;
+use crate::source::decode::items;
+use crate::xds::Tally;
+
+/// How far an object has got beyond being accepted.
+#[derive(Clone, Debug, Default)]
+pub struct Progress {
+    /// One for each scope of the verdict.
+    pub tallies: Vec<Tally>,
+    /// A child that is not as it should be, and the error that keeps it so.
+    pub child: Option<(Subject, Option<String>)>,
+}
+
+impl Progress {
+    /// The reason and the message, if the object is not ready.
+    fn obstacle(&self) -> Option<(&'static str, String)> {
+        if let Some((proxy, reason)) = self.tallies.iter().find_map(|tally| tally.rejection.as_ref()) {
+            return Some(("Rejected", format!("The proxy of {proxy} rejected the update: {reason}")));
+        }
+        match &self.child {
+            Some((child, Some(error))) => return Some(("ChildFailed", format!("Cannot write the {child}: {error}"))),
+            Some((child, None)) => return Some(("Pending", format!("Waiting for the {child}."))),
+            None => {}
+        }
+        let late = self.tallies.iter().find(|tally| !tally.is_complete())?;
+        let who = late
+            .waiting_for
+            .as_ref()
+            .map_or("the proxies of another operator replica".into(), |pod| format!("the proxy of {pod}"));
+        Some(("Pending", format!("Waiting for {who}.")))
+    }
+
+    /// Whether it is likely to be ready in a moment.
+    pub fn is_pending(&self) -> bool {
+        self.obstacle().is_some_and(|(reason, _)| reason == "Pending")
+    }
+}
+
+/// Whatever others have put into the status stays, in its order.
+pub fn next(verdict: &Verdict, progress: &Progress, current: &Value, now: Timestamp) -> Value {
+    let stamp = Stamp { generation: verdict.meta.generation, now };
+    let members = match &verdict.detail {
+        Detail::Route { parents, .. } if parents.is_empty() && items(&current["parents"]).all(is_foreign) => {
+            return current.clone();
+        }
+        Detail::Route { parents, backends } => {
+            let own = parents.iter().map(|(parent, accepted)| {
+                (json!(parent), [stamp.verdict("Accepted", accepted), stamp.verdict("ResolvedRefs", backends)])
+            });
+            json!({"parents": stamp.merge_parents(&current["parents"], own.collect())})
+        }
+        Detail::Gateway { listeners, addresses } => stamp.gateway(verdict, progress, listeners, addresses, current),
+        Detail::Version(phase) => with(&stamp.resource(verdict, progress, current), json!({"phase": phase})),
+        Detail::None => stamp.resource(verdict, progress, current),
+    };
+    with(current, members)
+}
+
+fn with(object: &Value, members: Value) -> Value {
+    let mut merged = object.as_object().cloned().unwrap_or_default();
+    merged.extend(if let Value::Object(members) = members { members } else { Default::default() });
+    merged.into()
+}
+
+fn is_foreign(parent: &Value) -> bool {
+    parent["controllerName"] != gateway::CONTROLLER
+}
+
+struct Stamp {
+    generation: i64,
+    now: Timestamp,
+}
+
+impl Stamp {
+    fn condition(&self, r#type: &str, holds: bool, reason: &str, message: impl Into<String>) -> Condition {
+        Condition::new(r#type, holds, reason, message, self.generation)
+    }
+
+    fn verdict(&self, r#type: &str, result: &Result<(), Fault>) -> Condition {
+        match result {
+            Ok(()) => self.condition(r#type, true, r#type, ""),
+            Err(fault) => self.condition(r#type, false, fault.reason, fault.to_string()),
+        }
+    }
+
+    fn resource(&self, verdict: &Verdict, progress: &Progress, current: &Value) -> Value {
+        let Tally { acknowledged, total, .. } = progress.tallies.first().cloned().unwrap_or_default();
+        let ready = match (&verdict.accepted, progress.obstacle()) {
+            (Err(fault), _) => {
+                self.condition("Ready", false, fault.reason, format!("This generation is not accepted: {fault}"))
+            }
+            (Ok(()), Some((reason, message))) => self.condition("Ready", false, reason, message),
+            (Ok(()), None) if total == 0 => {
+                self.condition("Ready", true, "NoProxies", "No connected proxy is concerned.")
+            }
+            (Ok(()), None) => {
+                self.condition("Ready", true, "Acknowledged", "Every connected proxy has acknowledged it.")
+            }
+        };
+        let mut accepted = self.verdict("Accepted", &verdict.accepted);
+        if let (Ok(()), Some(warning)) = (&verdict.accepted, &verdict.warning) {
+            accepted.message.clone_from(warning);
+        }
+        json!({
+            "observedGeneration": self.generation,
+            "conditions": self.merge(&current["conditions"], [accepted, ready]),
+            "proxies": format!("{acknowledged}/{total}"),
+        })
+    }
+
+    fn gateway(
+        &self,
+        verdict: &Verdict,
+        progress: &Progress,
+        listeners: &[ListenerVerdict],
+        addresses: &[String],
+        current: &Value,
+    ) -> Value {
+        let programmed = match progress.obstacle() {
+            Some(("Pending", message)) => self.condition("Programmed", false, "Pending", message),
+            Some((_, message)) => self.condition("Programmed", false, "Invalid", message),
+            None if progress.tallies.iter().all(|tally| tally.total == 0) => {
+                self.condition("Programmed", false, "Pending", "No replica of the gateway is connected.")
+            }
+            None => self.condition("Programmed", true, "Programmed", ""),
+        };
+        let accepted = match listeners.iter().find_map(|listener| listener.accepted.as_ref().err()) {
+            Some(fault) => self.condition(
+                "Accepted",
+                listeners.iter().any(|it| it.accepted.is_ok()),
+                "ListenersNotValid",
+                fault.to_string(),
+            ),
+            None => self.verdict("Accepted", &verdict.accepted),
+        };
+        let listener = |listener: &ListenerVerdict| {
+            let before = items(&current["listeners"]).find(|it| it["name"] == *listener.name).unwrap_or(&Value::Null);
+            let programmed = match &listener.accepted {
+                Ok(()) => programmed.clone(),
+                Err(fault) => self.condition("Programmed", false, "Invalid", fault.to_string()),
+            };
+            let conditions =
+                [self.verdict("Accepted", &listener.accepted), programmed, self.verdict("ResolvedRefs", &Ok(()))];
+            json!({
+                "name": listener.name,
+                "attachedRoutes": listener.attached_routes,
+                "supportedKinds": Vec::from_iter(listener.accepted.is_ok().then(|| json!({"group": gateway::GROUP, "kind": "HTTPRoute"}))),
+                "conditions": self.merge(&before["conditions"], conditions),
+            })
+        };
+        let address = |value: &String| json!({"type": if value.parse::<std::net::IpAddr>().is_ok() { "IPAddress" } else { "Hostname" }, "value": value});
+        json!({
+            "listeners": listeners.iter().map(listener).collect::<Vec<_>>(),
+            "addresses": addresses.iter().map(address).collect::<Vec<_>>(),
+            "conditions": self.merge(&current["conditions"], [accepted, programmed]),
+        })
+    }
+
+    fn merge_parents(&self, current: &Value, mut own: Vec<(Value, [Condition; 2])>) -> Vec<Value> {
+        let entry = |(parent, conditions), before: &Value| json!({"parentRef": parent, "controllerName": gateway::CONTROLLER, "conditions": self.merge(before, conditions)});
+        let mut merged = Vec::new();
+        for existing in items(current) {
+            if is_foreign(existing) {
+                merged.push(existing.clone());
+            } else if let Some(index) = own.iter().position(|(parent, _)| *parent == existing["parentRef"]) {
+                merged.push(entry(own.remove(index), &existing["conditions"]));
+            }
+        }
+        merged.extend(own.into_iter().map(|parent| entry(parent, &Value::Null)));
+        merged
+    }
+
+    fn merge(&self, current: &Value, conditions: impl IntoIterator<Item = Condition>) -> Vec<Value> {
+        let mut merged: Vec<Value> = items(current).cloned().collect();
+        for mut condition in conditions {
+            let existing = merged.iter_mut().find(|it| it["type"] == *condition.r#type);
+            let since = existing
+                .as_ref()
+                .filter(|it| it["status"] == *condition.status)
+                .and_then(|it| it["lastTransitionTime"].as_str());
+            condition.last_transition_time = Some(since.map_or_else(|| format!("{:.0}", self.now), String::from));
+            match existing {
+                Some(existing) => *existing = json!(condition),
+                None => merged.push(json!(condition)),
+            }
+        }
+        merged
+    }
+}

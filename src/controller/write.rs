@@ -1,0 +1,69 @@
+//! The requests that change the cluster. Each is conditional, so none can undo what somebody else did meanwhile.
+
+use anyhow::{Result, ensure};
+use kube::api::{DeleteParams, DynamicObject, Patch, PatchParams, Preconditions};
+use kube::{Api, Client};
+use serde_json::{Value, json};
+
+use crate::source::{Subject, decode};
+
+pub const FIELD_MANAGER: &str = "bowline";
+
+#[derive(Debug)]
+pub struct Write {
+    pub target: Subject,
+    /// The object on whose behalf it is made.
+    pub owner: Subject,
+    /// Of the target, as last seen.
+    pub resource_version: Option<String>,
+    pub action: Action,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Action {
+    Status(Value),
+    Apply(Value),
+    Delete,
+}
+
+pub struct Outcome {
+    pub write: Write,
+    /// The target's resource version afterwards.
+    pub result: Result<Option<String>>,
+}
+
+impl Write {
+    pub async fn perform(self, client: Client) -> Outcome {
+        let api = Api::namespaced_with(client, &self.target.key.namespace, &self.target.kind.resource());
+        Outcome { result: self.send(&api).await, write: self }
+    }
+
+    async fn send(&self, api: &Api<DynamicObject>) -> Result<Option<String>> {
+        let (name, resource_version) = (&self.target.key.name, self.resource_version.clone());
+        let written = match &self.action {
+            Action::Status(status) => {
+                let patch = serde_json::from_value(json!([
+                    {"op": "replace", "path": "/metadata/resourceVersion", "value": resource_version},
+                    {"op": "add", "path": "/status", "value": status},
+                ]))?;
+                let params = PatchParams { field_manager: Some(FIELD_MANAGER.into()), ..PatchParams::default() };
+                api.patch_status(name, &params, &Patch::<()>::Json(patch)).await?
+            }
+            Action::Apply(manifest) => {
+                let mut manifest = manifest.clone();
+                if let Some(existing) = api.get_metadata_opt(name).await? {
+                    let owned = decode::meta(&existing.metadata).owner.is_some_and(|owner| owner.subject == self.owner);
+                    ensure!(owned, "it exists and is not Bowline's; rename or delete it");
+                    manifest["metadata"]["resourceVersion"] = existing.metadata.resource_version.into();
+                }
+                api.patch(name, &PatchParams::apply(FIELD_MANAGER).force(), &Patch::Apply(manifest)).await?
+            }
+            Action::Delete => {
+                let preconditions = Some(Preconditions { resource_version, uid: None });
+                api.delete(name, &DeleteParams { preconditions, ..DeleteParams::default() }).await?;
+                return Ok(None);
+            }
+        };
+        Ok(written.metadata.resource_version)
+    }
+}

@@ -1,0 +1,237 @@
+//! A mesh on loopback: the real control plane, agents and Envoys, with files in place of the API server.
+
+mod fleet;
+pub mod manifests;
+mod port;
+mod replica;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use jiff::Timestamp;
+use serde_json::{Value, json};
+use tokio::net::TcpListener;
+
+use self::fleet::Fleet;
+use self::manifests::Manifests;
+use self::replica::{Launcher, Tokens};
+use crate::agent::envoy;
+use crate::api::time::parse_duration;
+use crate::compile::{Change, Verdict};
+use crate::control::{Engine, Server};
+use crate::model::{Mesh, TrustDomain};
+use crate::pki::Authority;
+use crate::process::{self, Task};
+use crate::source::decode::{self, UnknownFields};
+use crate::source::files::{Diagnostic, Inputs, Texts};
+use crate::source::{Event, Subject};
+
+/// Files are polled, which sees every way of saving one. An edit counts once two reads agree, so half a write does not.
+const POLL: Duration = Duration::from_millis(100);
+const START_TIMEOUT: Duration = Duration::from_mins(1);
+/// How long one step of an edit waits for a proxy that does not answer.
+const STEP_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Debug, clap::Args)]
+pub struct Settings {
+    /// Manifests: files, folders, or - for standard input
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<PathBuf>,
+    /// The port of the first gateway listener; 0 takes a free one, as all other ports do
+    #[arg(long, default_value_t = 8080)]
+    port: u16,
+    /// The Envoy binary [default: envoy in PATH]
+    #[arg(long, env = "BOWLINE_ENVOY", value_name = "PATH")]
+    envoy: Option<PathBuf>,
+    /// Gets all addresses as JSON once every proxy serves, and again when they change
+    #[arg(long, value_name = "FILE")]
+    ready_file: Option<PathBuf>,
+    /// How long the CA's root is valid
+    #[arg(long, default_value = "365d", value_parser = parse_duration, value_name = "DURATION")]
+    root_lifetime: Duration,
+}
+
+pub async fn run(settings: Settings) -> Result<()> {
+    let inputs = Inputs::new(settings.paths.clone());
+    let termination = process::termination()?;
+    let texts = inputs.read();
+    let (manifests, errors) = Manifests::default().reload(&texts);
+    if !errors.is_empty() {
+        errors.iter().for_each(|error| eprintln!("{error}"));
+        bail!("the manifests have errors");
+    }
+    let binary = envoy::find(settings.envoy.as_deref())?;
+    envoy::check_release(&binary).await?;
+
+    let folder = process::private_folder()?;
+    let mesh = Mesh { trust_domain: TrustDomain::default(), max_lifetime: Mesh::DEFAULT_MAX_LIFETIME, loopback: true };
+    let root = Authority::new_root(&mesh.trust_domain, settings.root_lifetime, Timestamp::now())?;
+    let trust_bundle = folder.path().join("ca.crt");
+    write_atomically(&trust_bundle, &root.chain)?;
+    let authority = Authority::new(mesh.trust_domain.clone(), &root, root.chain.clone())?;
+
+    let (engine, tokens) = (Engine::new(mesh.clone()), Tokens::default());
+    let listener = TcpListener::bind("127.0.0.1:0").await?;
+    let launcher = Launcher {
+        envoy: binary,
+        operator: listener.local_addr()?,
+        folder: folder.path().into(),
+        trust_bundle,
+        tokens,
+    };
+    let server = Server::new(engine.catalog().clone(), Arc::new(authority), launcher.tokens.clone(), mesh.max_lifetime);
+    let _server = Task::spawn(server.run(listener));
+
+    let mut dev = Dev {
+        engine,
+        fleet: Fleet::new(launcher, settings.port),
+        manifests: Manifests::default(),
+        verdicts: BTreeMap::new(),
+        ready_file: settings.ready_file,
+        addresses: Value::Null,
+        reported: BTreeSet::new(),
+    };
+    let result = tokio::select! {
+        result = dev.follow(&inputs, texts, manifests) => result,
+        () = termination => Ok(()),
+    };
+    dev.fleet.stop().await;
+    result
+}
+
+struct Dev {
+    engine: Engine,
+    fleet: Fleet,
+    manifests: Manifests,
+    verdicts: BTreeMap<Subject, Arc<Verdict>>,
+    ready_file: Option<PathBuf>,
+    addresses: Value,
+    reported: BTreeSet<Diagnostic>,
+}
+
+impl Dev {
+    async fn follow(&mut self, inputs: &Inputs, mut applied: Texts, manifests: Manifests) -> Result<()> {
+        self.fleet.start_missing(&manifests)?;
+        self.apply(manifests)?;
+        self.report(Vec::new());
+        if let Some(late) = self.fleet.settle(self.engine.catalog(), START_TIMEOUT).await {
+            bail!("the proxy of {late} did not start; the lines above say why");
+        }
+        self.announce()?;
+        let mut last_read = applied.clone();
+        loop {
+            tokio::time::sleep(POLL).await;
+            let texts = inputs.read();
+            if texts == last_read && texts != applied {
+                let (manifests, errors) = self.manifests.reload(&texts);
+                if let Err(error) = self.roll_out(manifests).await {
+                    eprintln!("error: {error:#}");
+                }
+                self.report(errors);
+                eprintln!("Applied the edit.");
+                applied.clone_from(&texts);
+            }
+            last_read = texts;
+        }
+    }
+
+    /// Make before break: new replicas serve before the objects name them, and old ones go after.
+    async fn roll_out(&mut self, manifests: Manifests) -> Result<()> {
+        self.fleet.start_missing(&manifests)?;
+        self.publish()?;
+        self.settle().await;
+        self.apply(manifests)?;
+        self.settle().await;
+        self.fleet.cordon_surplus();
+        self.publish()?;
+        self.settle().await;
+        for pod in self.fleet.stop_surplus() {
+            self.engine.apply(Event::Remove(pod));
+        }
+        self.publish()?;
+        self.announce()
+    }
+
+    async fn settle(&self) {
+        if let Some(late) = self.fleet.settle(self.engine.catalog(), STEP_TIMEOUT).await {
+            eprintln!("The proxy of {late} does not answer; going on without it.");
+        }
+    }
+
+    fn apply(&mut self, manifests: Manifests) -> Result<()> {
+        manifests.events_since(&self.manifests).for_each(|event| self.engine.apply(event));
+        self.manifests = manifests;
+        self.fleet.admit_new();
+        self.publish()
+    }
+
+    /// Also does the API server's part for children: they come back as objects, and go with their owner.
+    fn publish(&mut self) -> Result<()> {
+        for pod in self.fleet.pods(self.engine.store())? {
+            self.engine.apply(pod);
+        }
+        loop {
+            let changes = self.engine.publish(Timestamp::now());
+            if changes.is_empty() {
+                return Ok(());
+            }
+            for Change { key, old, new } in changes {
+                let dropped =
+                    old.iter().flat_map(|it| &it.children).filter(|child| !self.manifests.has(&child.subject));
+                dropped.for_each(|child| self.engine.apply(Event::Remove(child.subject.clone())));
+                for child in new.iter().flat_map(|verdict| &verdict.children) {
+                    let value = child.value();
+                    let metadata = decode::typed("metadata", &value["metadata"], UnknownFields::Ignore)?;
+                    if let Some(object) = decode::decode(child.subject.kind, &metadata, &value, UnknownFields::Ignore)?
+                    {
+                        self.engine.apply(Event::Upsert(object));
+                    }
+                }
+                match new {
+                    Some(verdict) => self.verdicts.insert(key, verdict),
+                    None => self.verdicts.remove(&key),
+                };
+            }
+        }
+    }
+
+    /// Prints what is wrong now and was not before.
+    fn report(&mut self, errors: Vec<Diagnostic>) {
+        let mut current: BTreeSet<_> = errors.into_iter().chain(self.manifests.warnings()).collect();
+        for (subject, verdict) in &self.verdicts {
+            let faults = verdict.faults().into_iter().map(|fault| (fault.field.as_str(), fault.to_string()));
+            let findings = faults.chain(verdict.warning.clone().map(|warning| ("spec.selector", warning)));
+            current.extend(findings.filter_map(|(field, message)| self.manifests.locate(subject, field, &message)));
+        }
+        current.difference(&self.reported).for_each(|diagnostic| eprintln!("{diagnostic}"));
+        self.reported = current;
+    }
+
+    fn announce(&mut self) -> Result<()> {
+        let (launcher, store) = (self.fleet.launcher(), self.engine.store());
+        let addresses = json!({
+            "operator": launcher.operator,
+            "trustBundle": launcher.trust_bundle,
+            "gateways": self.fleet.gateways(store),
+            "workloads": self.fleet.workloads(store, &self.manifests),
+        });
+        if addresses != self.addresses {
+            if let Some(file) = &self.ready_file {
+                write_atomically(file, &format!("{addresses:#}\n"))?;
+            }
+            eprintln!("{}Following edits; Ctrl-C stops.", self.fleet.summary(store));
+            self.addresses = addresses;
+        }
+        Ok(())
+    }
+}
+
+/// A reader never sees half of the file.
+fn write_atomically(file: &Path, text: &str) -> Result<()> {
+    let partial = file.with_added_extension("partial");
+    let written = std::fs::write(&partial, text).and_then(|()| std::fs::rename(&partial, file));
+    written.with_context(|| format!("writing {}", file.display()))
+}
