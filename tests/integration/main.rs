@@ -1,0 +1,6 @@
+//! Tests against real programs. They are one binary, since each binary costs a link.
+#![allow(clippy::unwrap_used, clippy::panic)]
+
+mod cli;
+mod operator;
+mod traffic;

@@ -1,0 +1,37 @@
+use std::process::Command;
+
+use bowline::source::yaml;
+use bowline_test_support::api_server::ApiServer;
+use bowline_test_support::{bowline, object, repository};
+use serde_json::json;
+
+#[tokio::test]
+async fn the_api_server_and_dev_refuse_the_same_objects_and_name_the_same_field() {
+    let file = repository("tests/invalid.yaml");
+    let dev = String::from_utf8(Command::new(bowline()).arg("dev").arg(&file).output().unwrap().stderr).unwrap();
+    let server = ApiServer::start().await;
+    for document in yaml::documents(&std::fs::read_to_string(&file).unwrap()) {
+        let document = document.unwrap();
+        let (object, field) = (&document.value, document.value["metadata"]["annotations"]["wrong"].as_str().unwrap());
+        let place = format!("invalid.yaml:{}: ", document.line(field));
+        assert!(
+            dev.lines().any(|line| line.contains(&place) && line.contains(&format!(": {field}"))),
+            "{object}\n{dev}"
+        );
+        let refusal = server.kubectl.try_run("apply -f -", &object.to_string()).await.expect_err(&object.to_string());
+        assert!(refusal.contains(field), "{object}\n{refusal}");
+    }
+
+    let valid = [
+        object("CircuitPolicy", "a", "service: a, timeout: null, breaker: {}, retry: {}"),
+        object("MeshIdentity", "a", "lifetime: 1d12h, renewBefore: 35h59m59s"),
+        object("MeshService", "a", "selector: {a.io/b: c}, ports: [{name: a, port: 1, targetPort: web}]"),
+        object("ApiVersion", "a", "service: a, version: v2beta1, deprecatedAt: 2031-01-01, sunsetAt: 2031-01-01"),
+    ];
+    server.kubectl.apply(&valid.concat()).await;
+    let defaults = &server.kubectl.get("circuitpolicy/a").await["spec"];
+    assert_eq!(
+        (&defaults["breaker"]["window"], &defaults["retry"]["backoff"]["max"]),
+        (&json!({"calls": 100}), &json!("250ms"))
+    );
+}

@@ -1,0 +1,196 @@
+# Objects that both the API server and `bowline dev` must refuse, naming the field in the annotation `wrong`.
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: 1st.service, annotations: {wrong: 'metadata.name'}}
+spec: {}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-1, annotations: {wrong: 'spec.ports'}}
+spec: {selector: {app: a}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-2, annotations: {wrong: 'spec.selector'}}
+spec: {selector: {}, ports: [{name: http, port: 80}]}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-3, annotations: {wrong: 'spec.selector'}}
+spec: {selector: {'a b': c}, ports: [{name: http, port: 80}]}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-4, annotations: {wrong: 'spec.ports'}}
+spec: {selector: {app: a}, ports: [{name: a, port: 80}, {name: b, port: 80}]}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-5, annotations: {wrong: 'spec.ports[0].port'}}
+spec: {selector: {app: a}, ports: [{name: http, port: 65536}]}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-6, annotations: {wrong: 'spec.ports[0].targetPort'}}
+spec: {selector: {app: a}, ports: [{name: http, port: 80, targetPort: 0}]}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-7, annotations: {wrong: 'spec.ports[0].targetPort'}}
+spec: {selector: {app: a}, ports: [{name: http, port: 80, targetPort: '8080'}]}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-8, annotations: {wrong: 'spec.ports[0].protocol'}}
+spec: {selector: {app: a}, ports: [{name: http, port: 80, protocol: UDP}]}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-9, annotations: {wrong: 'spec.mtls'}}
+spec: {mtls: strict}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-10, annotations: {wrong: 'spec.alow'}}
+spec: {alow: []}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-11, annotations: {wrong: 'spec.allow[0].methods[0]'}}
+spec: {allow: [{methods: [get]}]}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-12, annotations: {wrong: 'spec.allow[0].pathPrefix'}}
+spec: {allow: [{pathPrefix: /a/../b}]}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-13, annotations: {wrong: 'spec.allow[0].namespace'}}
+spec: {allow: [{namespace: 'shop*'}]}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-14, annotations: {wrong: 'spec.loadBalancing.hashHeader'}}
+spec: {loadBalancing: {algorithm: ConsistentHash}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-15, annotations: {wrong: 'spec.versioning.by'}}
+spec: {versioning: {by: []}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-16, annotations: {wrong: 'spec.versioning.header'}}
+spec: {versioning: {header: "a\r\nb"}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-17, annotations: {wrong: 'spec.expose.gateway'}}
+spec: {expose: {}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-18, annotations: {wrong: 'spec.expose.pathPrefix'}}
+spec: {expose: {gateway: {name: edge}, pathPrefix: shop}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshIdentity
+metadata: {name: case-19, annotations: {wrong: 'spec.lifetime'}}
+spec: {lifetime: 9s}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshIdentity
+metadata: {name: case-20, annotations: {wrong: 'spec.lifetime'}}
+spec: {lifetime: 365d1s}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshIdentity
+metadata: {name: case-21, annotations: {wrong: 'spec.lifetime'}}
+spec: {lifetime: 1 hour}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshIdentity
+metadata: {name: case-22, annotations: {wrong: 'spec.renewBefore'}}
+spec: {lifetime: 36h, renewBefore: 1d12h}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: ApiVersion
+metadata: {name: case-23, annotations: {wrong: 'spec.version'}}
+spec: {service: a}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: ApiVersion
+metadata: {name: case-24, annotations: {wrong: 'spec.version'}}
+spec: {service: a, version: latest}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: ApiVersion
+metadata: {name: case-25, annotations: {wrong: 'spec.sunsetAt'}}
+spec: {service: a, version: v1, sunsetAt: '2031-02-30'}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: ApiVersion
+metadata: {name: case-26, annotations: {wrong: 'spec.sunsetAt'}}
+spec: {service: a, version: v1, deprecatedAt: '2031-01-01T00:00:01Z', sunsetAt: '2031-01-01'}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: ApiVersion
+metadata: {name: case-27, annotations: {wrong: 'spec.docsUrl'}}
+spec: {service: a, version: v1, docsUrl: 'https://a/>; rel=x'}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: RateLimit
+metadata: {name: case-28, annotations: {wrong: 'spec.requests'}}
+spec: {service: a, requests: 0}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: RateLimit
+metadata: {name: case-29, annotations: {wrong: 'spec.requests'}}
+spec: {service: a, requests: ten}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: RateLimit
+metadata: {name: case-30, annotations: {wrong: 'spec.period'}}
+spec: {service: a, requests: 1, period: 0s}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: RateLimit
+metadata: {name: case-31, annotations: {wrong: 'spec.key.name'}}
+spec: {service: a, requests: 1, key: {from: Header}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: RateLimit
+metadata: {name: case-32, annotations: {wrong: 'spec.match.headers'}}
+spec: {service: a, requests: 1, match: {headers: {':path': x}}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: CircuitPolicy
+metadata: {name: case-33, annotations: {wrong: 'spec.timeout'}}
+spec: {service: a, timeout: -1s}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: CircuitPolicy
+metadata: {name: case-34, annotations: {wrong: 'spec.breaker.window'}}
+spec: {service: a, breaker: {window: {calls: 1, duration: 1s}}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: CircuitPolicy
+metadata: {name: case-35, annotations: {wrong: 'spec.breaker.failureRate'}}
+spec: {service: a, breaker: {failureRate: 101}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: CircuitPolicy
+metadata: {name: case-36, annotations: {wrong: 'spec.breaker.failureStatuses'}}
+spec: {service: a, breaker: {failureStatuses: [599-500]}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: CircuitPolicy
+metadata: {name: case-37, annotations: {wrong: 'spec.retry.backoff.max'}}
+spec: {service: a, retry: {backoff: {base: 1s}}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: CircuitPolicy
+metadata: {name: case-38, annotations: {wrong: 'spec.fallback.response.body'}}
+spec: {service: a, fallback: {response: {status: 204, body: x}}}

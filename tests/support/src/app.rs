@@ -1,0 +1,103 @@
+//! A user's own application, whose behaviour a test sets and whose requests it counts.
+
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+
+use bytes::Bytes;
+use http::Response;
+use http_body_util::Full;
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpListener;
+use tokio::sync::watch;
+use tokio::task::{AbortHandle, JoinSet};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Behaviour {
+    Answer(u16),
+    /// Answers once the behaviour changes.
+    Hold,
+    /// Closes the connection after reading the request.
+    Reset,
+}
+
+pub struct App {
+    pub address: SocketAddr,
+    state: Arc<State>,
+    server: AbortHandle,
+}
+
+struct State {
+    name: String,
+    behaviour: watch::Sender<Behaviour>,
+    headers: Mutex<Vec<(&'static str, &'static str)>>,
+    requests: AtomicUsize,
+}
+
+impl App {
+    pub async fn start(name: &str) -> Self {
+        Self::listen(name, |state, stream| async move {
+            let service = hyper::service::service_fn(|_| answer(state.clone()));
+            let _ = hyper_util::server::conn::auto::Builder::new(TokioExecutor::new())
+                .serve_connection(TokioIo::new(stream), service)
+                .await;
+        })
+        .await
+    }
+
+    /// A TCP server that speaks first: it sends its name, and then sends back what it gets.
+    pub async fn greeter(name: &str) -> Self {
+        Self::listen(name, |state, mut stream| async move {
+            state.requests.fetch_add(1, Ordering::SeqCst);
+            let (mut reader, mut writer) = stream.split();
+            let _ = writer.write_all(state.name.as_bytes()).await;
+            let _ = tokio::io::copy(&mut reader, &mut writer).await;
+        })
+        .await
+    }
+
+    async fn listen<F: Future<Output = ()> + Send + 'static>(
+        name: &str,
+        serve: fn(Arc<State>, tokio::net::TcpStream) -> F,
+    ) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let behaviour = watch::Sender::new(Behaviour::Answer(200));
+        let state = Arc::new(State { name: name.into(), behaviour, headers: Mutex::default(), requests: 0.into() });
+        let (address, shared) = (listener.local_addr().unwrap(), state.clone());
+        let server = tokio::spawn(async move {
+            let mut connections = JoinSet::new();
+            while let Ok((stream, _)) = listener.accept().await {
+                connections.spawn(serve(shared.clone(), stream));
+            }
+        });
+        Self { address, state, server: server.abort_handle() }
+    }
+
+    pub fn behave(&self, behaviour: Behaviour) {
+        self.state.behaviour.send_replace(behaviour);
+    }
+
+    pub fn add_header(&self, name: &'static str, value: &'static str) {
+        self.state.headers.lock().unwrap().push((name, value));
+    }
+
+    pub fn requests(&self) -> usize {
+        self.state.requests.load(Ordering::SeqCst)
+    }
+}
+
+impl Drop for App {
+    fn drop(&mut self) {
+        self.server.abort();
+    }
+}
+
+async fn answer(state: Arc<State>) -> Result<Response<Full<Bytes>>, &'static str> {
+    state.requests.fetch_add(1, Ordering::SeqCst);
+    let behaviour = *state.behaviour.subscribe().wait_for(|behaviour| *behaviour != Behaviour::Hold).await.unwrap();
+    let Behaviour::Answer(status) = behaviour else { return Err("reset") };
+    let response =
+        state.headers.lock().unwrap().iter().fold(Response::builder(), |it, (name, value)| it.header(*name, *value));
+    Ok(response.status(status).body(serde_json::json!({"name": state.name}).to_string().into()).unwrap())
+}

@@ -1,0 +1,89 @@
+//! Starts the real programs that the tests run against, and sends them traffic. Everything here panics on failure.
+
+pub mod api_server;
+pub mod app;
+pub mod call;
+pub mod dev;
+pub mod kubectl;
+pub mod load;
+pub mod operator;
+pub mod process;
+pub mod relay;
+
+use std::fmt::Debug;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+/// Only a failing test waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Repeats `attempt` until `holds` accepts its result, and returns that.
+pub async fn until<T: Debug>(what: &str, mut attempt: impl AsyncFnMut() -> T, holds: impl Fn(&T) -> bool) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        let result = attempt().await;
+        if holds(&result) {
+            return result;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting until {what}; last saw {result:#?}");
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+}
+
+pub async fn eventually(what: &str, condition: impl AsyncFnMut() -> bool) {
+    until(what, condition, |holds| *holds).await;
+}
+
+/// A path in the repository.
+pub fn repository(path: &str) -> PathBuf {
+    PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../..").join(path)
+}
+
+/// The binary that Cargo built for this run of the tests.
+pub fn bowline() -> PathBuf {
+    std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join("bowline")
+}
+
+/// A path that the Makefile passes on.
+pub fn tool(variable: &str) -> PathBuf {
+    std::env::var_os(variable)
+        .unwrap_or_else(|| panic!("{variable} is not set; run make test, or eval \"$(make -s env)\""))
+        .into()
+}
+
+/// The manifests of `examples/shop`.
+pub fn shop() -> String {
+    ["mesh", "workloads"]
+        .map(|name| std::fs::read_to_string(repository(&format!("examples/shop/{name}.yaml"))).unwrap())
+        .join("---\n")
+}
+
+/// `text` with `from`, which it must hold, replaced.
+#[track_caller]
+pub fn replace(text: &str, from: &str, to: &str) -> String {
+    assert!(text.contains(from), "there is no {from:?} in:\n{text}");
+    text.replace(from, to)
+}
+
+/// One of Bowline's objects in the namespace `shop`; `spec` is the inside of a YAML flow mapping.
+pub fn object(kind: &str, name: &str, spec: &str) -> String {
+    format!(
+        "---\napiVersion: bowline.dev/v1alpha1\nkind: {kind}\nmetadata: {{name: {name}, namespace: shop}}\nspec: {{{spec}}}\n"
+    )
+}
+
+/// A MeshService for the pods `app: <name>` on one HTTP port; `more` goes into its spec.
+pub fn service(name: &str, more: &str) -> String {
+    object(
+        "MeshService",
+        name,
+        &format!("selector: {{app: {name}}}, ports: [{{name: http, port: 80, targetPort: 8080}}], {more}"),
+    )
+}
+
+pub fn gateway(name: &str, port: u16) -> String {
+    format!(
+        "---\napiVersion: gateway.networking.k8s.io/v1\nkind: Gateway\nmetadata: {{name: {name}, namespace: shop}}\n\
+         spec: {{gatewayClassName: bowline, listeners: [{{name: http, port: {port}, protocol: HTTP}}]}}\n"
+    )
+}
