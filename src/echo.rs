@@ -1,18 +1,15 @@
 //! An application that describes each request back to its sender.
 
 use std::collections::BTreeMap;
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::{CONNECTION, CONTENT_TYPE, UPGRADE};
-use http::{HeaderValue, Request, Response, StatusCode, Version};
+use http::header::{CONNECTION, UPGRADE};
+use http::{HeaderValue, Request, Response, StatusCode};
 use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
-use hyper_util::server::graceful::GracefulShutdown;
 use serde_json::json;
 use tokio::net::TcpListener;
-use tokio::sync::watch;
 use tower::ServiceExt;
 
 use crate::api::time::parse_duration;
@@ -20,36 +17,10 @@ use crate::net::{self, Body};
 
 const MAX_BODY: usize = 8 << 20;
 const MAX_DELAY: Duration = Duration::from_mins(1);
-/// On shutdown, open connections are served this much longer, so that none is closed under a request.
-const LINGER: Duration = Duration::from_millis(500);
 
 pub async fn serve(listener: TcpListener, name: String, shutdown: impl Future<Output = ()>) {
     let name = Arc::<str>::from(name);
-    let (connections, (stopping, is_stopping)) = (GracefulShutdown::new(), watch::channel(false));
-    let mut shutdown = std::pin::pin!(shutdown);
-    loop {
-        let stream = tokio::select! {
-            biased;
-            stream = net::accept(&listener) => stream,
-            () = &mut shutdown => break,
-        };
-        let (name, is_stopping) = (name.clone(), is_stopping.clone());
-        let service = hyper::service::service_fn(move |request: Request<Incoming>| {
-            let (name, last) = (name.clone(), *is_stopping.borrow() && request.version() == Version::HTTP_11);
-            async move {
-                let mut response = answer(&name, request).await;
-                response.headers_mut().extend(last.then(|| (CONNECTION, HeaderValue::from_static("close"))));
-                Ok::<_, Infallible>(response)
-            }
-        });
-        tokio::spawn(
-            connections.watch(net::server().serve_connection_with_upgrades(TokioIo::new(stream), service).into_owned()),
-        );
-    }
-    drop(listener);
-    stopping.send_replace(true);
-    tokio::time::sleep(LINGER).await;
-    let _ = tokio::time::timeout(MAX_DELAY, connections.shutdown()).await;
+    net::serve_until(listener, net::plain, move |request| answer(name.clone(), request), shutdown).await;
 }
 
 /// The value of the query parameter `name`, or else of the header `x-echo-<name>`.
@@ -59,7 +30,7 @@ fn wish<'a>(request: &'a Request<Incoming>, name: &str) -> Option<&'a str> {
     parameter.or_else(|| request.headers().get(format!("x-echo-{name}"))?.to_str().ok())
 }
 
-async fn answer(name: &str, request: Request<Incoming>) -> Response<Body> {
+async fn answer(name: Arc<str>, request: Request<Incoming>) -> Response<Body> {
     let refuse = |why: String| net::respond(StatusCode::BAD_REQUEST, why + "\n");
     match wish(&request, "delay").map(parse_duration) {
         Some(Ok(delay)) => tokio::time::sleep(delay.min(MAX_DELAY)).await,
@@ -76,7 +47,7 @@ async fn answer(name: &str, request: Request<Incoming>) -> Response<Body> {
         return mirror(request);
     }
     match StatusCode::from_u16(status.unwrap_or(200)) {
-        Ok(status) if (200..600).contains(&status.as_u16()) => describe(name, request, status).await,
+        Ok(status) if (200..600).contains(&status.as_u16()) => describe(&name, request, status).await,
         _ => refuse("status: must be from 200 to 599".into()),
     }
 }
@@ -122,7 +93,5 @@ async fn describe(name: &str, request: Request<Incoming>, status: StatusCode) ->
         "headers": head.headers.keys().map(|key| (key.as_str(), lines(key).join(", "))).collect::<BTreeMap<_, _>>(),
         "body": String::from_utf8_lossy(&body),
     });
-    let mut response = net::respond(status, format!("{description}\n"));
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-    response
+    net::respond_json(status, &description)
 }

@@ -14,8 +14,10 @@ pub mod envoy;
 pub mod model;
 pub mod net;
 pub mod pki;
+pub mod pod;
 pub mod process;
 pub mod source;
+pub mod webhook;
 pub mod xds;
 
 #[cfg(test)]

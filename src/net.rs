@@ -1,21 +1,27 @@
 //! Small HTTP clients and servers, and the patience between attempts.
 
 use std::convert::Infallible;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
 use bytes::Bytes;
-use http::{Request, Response, StatusCode};
+use http::header::{CONNECTION, CONTENT_TYPE};
+use http::{HeaderValue, Request, Response, StatusCode, Version};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
+use hyper_util::server::graceful::GracefulShutdown;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 pub use tonic::body::Body;
 
 /// An HTTP/2 peer that does not answer a ping, sent this often, within as long again is gone.
 pub const KEEPALIVE: Duration = Duration::from_secs(20);
+
+/// On shutdown, open connections are served this much longer, so that none is closed under a request.
+const LINGER: Duration = Duration::from_millis(500);
 
 pub trait Io: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
 
@@ -31,16 +37,30 @@ pub fn respond(status: StatusCode, body: impl Into<Bytes>) -> Response<Body> {
     response
 }
 
+pub fn respond_json(status: StatusCode, value: &impl serde::Serialize) -> Response<Body> {
+    let mut response = respond(status, serde_json::to_string(value).unwrap_or_default() + "\n");
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    response
+}
+
 pub async fn read(body: Incoming, limit: usize) -> Result<Bytes> {
     Ok(Limited::new(body, limit).collect().await.map_err(|error| anyhow!(error))?.to_bytes())
 }
 
 /// Sends one HTTP/1.1 request over a connection.
 pub async fn send(io: impl Io, mut request: Request<Body>) -> Result<Response<Incoming>> {
-    request.headers_mut().entry(http::header::HOST).or_insert(http::HeaderValue::from_static("localhost"));
+    request.headers_mut().entry(http::header::HOST).or_insert(HeaderValue::from_static("localhost"));
     let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(io)).await?;
     tokio::spawn(connection);
     Ok(sender.send_request(request).await?)
+}
+
+/// `[::]` takes both families, or IPv4 alone where the kernel has no IPv6.
+pub async fn listen(address: SocketAddr) -> Result<TcpListener> {
+    let ipv4 =
+        (address.ip() == Ipv6Addr::UNSPECIFIED).then(|| SocketAddr::from((Ipv4Addr::UNSPECIFIED, address.port())));
+    let candidates: Vec<_> = [address].into_iter().chain(ipv4).collect();
+    TcpListener::bind(candidates.as_slice()).await.with_context(|| format!("cannot listen on {address}"))
 }
 
 /// Running out of file descriptors passes, so no error ends the accepting.
@@ -60,7 +80,7 @@ pub async fn accept(listener: &TcpListener) -> TcpStream {
 }
 
 /// Serves HTTP/1 and HTTP/2.
-pub fn server() -> auto::Builder<TokioExecutor> {
+fn server() -> auto::Builder<TokioExecutor> {
     let mut builder = auto::Builder::new(TokioExecutor::new());
     builder.http2().timer(TokioTimer::new()).keep_alive_interval(KEEPALIVE).keep_alive_timeout(KEEPALIVE);
     builder
@@ -76,6 +96,49 @@ where
     if let Err(error) = server().serve_connection(TokioIo::new(io), service).await {
         tracing::debug!(%error, "a connection failed");
     }
+}
+
+/// The handshake of a server without TLS.
+pub async fn plain(stream: TcpStream) -> Result<TcpStream> {
+    Ok(stream)
+}
+
+/// Serves until `shutdown`, and then until the requests in flight are answered.
+pub async fn serve_until<S: Io, H, F>(
+    listener: TcpListener,
+    handshake: impl Fn(TcpStream) -> H,
+    handler: impl Fn(Request<Incoming>) -> F + Clone + Send + 'static,
+    shutdown: impl Future<Output = ()>,
+) where
+    H: Future<Output = Result<S>> + Send + 'static,
+    F: Future<Output = Response<Body>> + Send + 'static,
+{
+    let (connections, (stopping, is_stopping)) = (GracefulShutdown::new(), tokio::sync::watch::channel(false));
+    let mut shutdown = std::pin::pin!(shutdown);
+    loop {
+        let stream = tokio::select! {
+            biased;
+            stream = accept(&listener) => handshake(stream),
+            () = &mut shutdown => break,
+        };
+        let (handler, is_stopping, watcher) = (handler.clone(), is_stopping.clone(), connections.watcher());
+        let service = hyper::service::service_fn(move |request: Request<Incoming>| {
+            let last = *is_stopping.borrow() && request.version() == Version::HTTP_11;
+            futures::FutureExt::map(handler(request), move |mut response| {
+                response.headers_mut().extend(last.then(|| (CONNECTION, HeaderValue::from_static("close"))));
+                Ok::<_, Infallible>(response)
+            })
+        });
+        tokio::spawn(async move {
+            let connection =
+                server().serve_connection_with_upgrades(TokioIo::new(stream.await.ok()?), service).into_owned();
+            watcher.watch(connection).await.ok()
+        });
+    }
+    drop(listener);
+    stopping.send_replace(true);
+    tokio::time::sleep(LINGER).await;
+    connections.shutdown().await;
 }
 
 /// Waits that double up to a ceiling, with jitter.

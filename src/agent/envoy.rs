@@ -1,5 +1,6 @@
 //! Envoy's life cycle: finding it, starting it, restarting it and draining it.
 
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -7,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, ensure};
 use http::Request;
 use rustix::process::Signal;
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, UnixStream};
 use tokio::process::Child;
 
 use super::Settings;
@@ -56,6 +57,12 @@ pub async fn check_release(binary: &Path) -> Result<()> {
     Ok(())
 }
 
+/// A pod may have IPv6 turned off.
+fn loopback_addresses() -> Vec<IpAddr> {
+    let both = [IpAddr::from(Ipv4Addr::LOCALHOST), Ipv6Addr::LOCALHOST.into()];
+    both.into_iter().filter(|ip| std::net::TcpListener::bind((*ip, 0)).is_ok()).collect()
+}
+
 #[derive(Clone)]
 pub struct Envoy {
     binary: PathBuf,
@@ -72,7 +79,7 @@ impl Envoy {
             agent_socket: &envoy.agent_socket(),
             ready_socket: &envoy.ready_socket(),
             admin: settings.admin,
-            capture: &[],
+            capture: &if settings.capture { loopback_addresses() } else { Vec::new() },
         };
         std::fs::write(envoy.bootstrap_file(), bootstrap.to_json().to_string())
             .context("writing Envoy's bootstrap file")?;
@@ -90,6 +97,16 @@ impl Envoy {
 
     fn bootstrap_file(&self) -> PathBuf {
         self.folder.join("envoy.json")
+    }
+
+    pub async fn check_ready(&self) -> Result<()> {
+        let waiting = "Envoy does not have all of its configuration yet";
+        let stream = UnixStream::connect(self.ready_socket()).await.context(waiting)?;
+        // The socket is open before Envoy answers on it.
+        let response =
+            tokio::time::timeout(Duration::from_secs(2), net::send(stream, Request::new(Body::empty()))).await;
+        ensure!(response.context(waiting)??.status().is_success(), waiting);
+        Ok(())
     }
 
     /// Keeps Envoy running until `termination`. The agent stays, so a new Envoy has its certificate at once.

@@ -1,11 +1,12 @@
 //! Runs in each pod: keeps a certificate, runs Envoy, and stands between Envoy and the operator.
 
 pub mod envoy;
+mod health;
 mod identity;
 mod relay;
 mod sds;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,12 +14,16 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use envoy_types::pb::envoy::service::discovery::v3::aggregated_discovery_service_server::AggregatedDiscoveryServiceServer;
 use envoy_types::pb::envoy::service::secret::v3::secret_discovery_service_server::SecretDiscoveryServiceServer;
+use tempfile::TempDir;
 use tokio::net::UnixListener;
 use tower::ServiceExt;
 
 use self::envoy::Envoy;
+use self::health::Health;
 use self::identity::Identity;
 use crate::api::time::parse_duration;
+use crate::pod::HEALTH_PORT;
+use crate::pod::probe::{self, Probes};
 use crate::process::{self, Task};
 use crate::{net, xds};
 
@@ -48,14 +53,41 @@ pub struct Settings {
     /// How long requests in flight get to finish on SIGTERM
     #[arg(long, default_value = "20s", value_parser = parse_duration, value_name = "DURATION")]
     pub drain_timeout: Duration,
+    /// A folder for Envoy's sockets and files that no one else can reach [default: a temporary one]
+    #[arg(long, value_name = "FOLDER")]
+    pub state: Option<PathBuf>,
+    /// Take the connections that traffic capture redirects
+    #[arg(long)]
+    pub capture: bool,
+    /// With it, the agent answers the kubelet's probes on the port 15021 of this address
+    #[arg(long, env = "POD_IP", value_name = "IP")]
+    pub pod_ip: Option<IpAddr>,
+    /// The application's own probes, as the webhook writes them
+    #[arg(long, env = probe::VARIABLE, value_parser = parse_probes, default_value = "{}", value_name = "JSON", hide = true)]
+    pub probes: Probes,
+}
+
+fn parse_probes(json: &str) -> serde_json::Result<Probes> {
+    serde_json::from_str(json)
 }
 
 pub async fn run(settings: Settings) -> Result<()> {
     let termination = process::termination()?;
     // Only this user may enter it, which guards the socket that hands out the private key.
-    let folder = process::private_folder()?;
-    let envoy = Envoy::prepare(&settings, folder.path())?;
+    let temporary = settings.state.is_none().then(process::private_folder).transpose()?;
+    let folder =
+        settings.state.as_deref().or(temporary.as_ref().map(TempDir::path)).context("there is no state folder")?;
+    let envoy = Envoy::prepare(&settings, folder)?;
+    // An earlier run of this container may have left one.
+    let _ = std::fs::remove_file(envoy.agent_socket());
     let socket = UnixListener::bind(envoy.agent_socket()).context("opening the socket for Envoy")?;
+    let _health = match settings.pod_ip {
+        Some(pod_ip) => {
+            let health = Health { envoy: envoy.clone(), pod_ip, probes: settings.probes.clone() };
+            Some(Task::spawn(health.serve(net::listen((pod_ip, HEALTH_PORT).into()).await?)))
+        }
+        None => None,
+    };
 
     let identity = Arc::new(Identity::new(&settings));
     let _renewal = Task::spawn(identity.clone().keep_renewed());

@@ -95,6 +95,7 @@ text!(
     "^[1-5][0-9][0-9](-[1-5][0-9][0-9])?$",
     "a status such as \"503\" or a range such as \"500-599\""
 );
+text!(Quantity, 32, r"^[0-9]+(\.[0-9]+)?(m|k|[KMGT]i|[MGT])?$", "a quantity");
 text!(Body, 65536, "", "text");
 text!(
     PathPrefix,

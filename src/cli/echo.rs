@@ -1,7 +1,6 @@
 use std::net::SocketAddr;
 
-use anyhow::{Context, Result};
-use tokio::net::TcpListener;
+use anyhow::Result;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -15,7 +14,7 @@ pub struct Arguments {
 
 pub async fn run(Arguments { listen, name }: Arguments) -> Result<()> {
     let termination = crate::process::termination()?;
-    let listener = TcpListener::bind(listen).await.with_context(|| format!("cannot listen on {listen}"))?;
+    let listener = crate::net::listen(listen).await?;
     tracing::info!(address = %listener.local_addr()?, "serving");
     crate::echo::serve(listener, name, termination).await;
     Ok(())

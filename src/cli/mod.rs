@@ -1,7 +1,9 @@
 //! The command line.
 
+mod capture;
 mod crds;
 mod echo;
+mod ready;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;
@@ -23,6 +25,12 @@ enum Command {
     Operator(controller::Settings),
     /// Run one pod's proxy: keep its certificate and run Envoy
     Agent(agent::Settings),
+    /// Send a pod's connections through its sidecar; the injected init container runs this
+    #[command(hide = true)]
+    Capture(capture::Arguments),
+    /// Succeed if this pod has a sidecar that is ready; `helm test` runs this
+    #[command(hide = true)]
+    Ready(ready::Arguments),
     /// Print the CustomResourceDefinitions
     #[command(after_help = "Example:\n  bowline crds | kubectl apply --server-side -f -")]
     Crds(crds::Arguments),
@@ -61,6 +69,8 @@ fn run(command: Command) -> Result<()> {
             Command::Dev(settings) => dev::run(settings).await,
             Command::Operator(settings) => controller::run(settings).await,
             Command::Agent(settings) => agent::run(settings).await,
+            Command::Capture(arguments) => capture::run(&arguments),
+            Command::Ready(arguments) => ready::run(arguments).await,
             Command::Crds(arguments) => crds::run(&arguments),
             Command::Echo(arguments) => echo::run(arguments).await,
         }

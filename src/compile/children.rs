@@ -1,14 +1,17 @@
 //! The Kubernetes objects that Bowline makes for its users.
 
+use std::collections::BTreeSet;
+
 use serde_json::{Value, json};
 
 use super::gateway;
 use super::resolve::{Shape, is_child};
+use crate::api::Fault;
 use crate::api::mesh_service::{Expose, Protocol};
 use crate::api::text::ServiceName;
-use crate::digest;
 use crate::model::Key;
 use crate::source::{Kind, Meta, Store, Subject};
+use crate::{digest, pod};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Child {
@@ -54,6 +57,20 @@ pub fn gateway_name(gateway: &Key) -> Key {
     let shortened =
         |_| format!("g{:016x}-{:.37}-bowline", digest(gateway.name.as_bytes()), gateway.name.replace('.', "-"));
     gateway.sibling(&plain.map_or_else(shortened, |name| name.to_string()))
+}
+
+/// With a fault, those that exist stay as they are.
+pub fn of_gateway(store: &Store, owner: &Meta, ports: &BTreeSet<u16>) -> Result<Vec<Child>, Fault> {
+    let Some(installation) = store.installation.as_ref().filter(|_| !ports.is_empty()) else { return Ok(Vec::new()) };
+    let key = gateway_name(&owner.key);
+    let parts = pod::gateway(installation, &key.name, &owner.annotations, ports)
+        .map_err(|it| Fault { reason: "InvalidParameters", ..it })?;
+    let parts = [
+        (Kind::ServiceAccount, parts.service_account),
+        (Kind::Deployment, parts.deployment),
+        (Kind::Service, parts.service),
+    ];
+    Ok(parts.map(|(kind, body)| Child::new(Subject::new(kind, &key), Kind::Gateway, owner, body)).into())
 }
 
 /// An object that somebody else made is never among them.

@@ -6,6 +6,7 @@
 mod children;
 mod gateway;
 mod identity;
+mod injection;
 mod policy;
 pub mod resolve;
 mod service;
@@ -85,14 +86,11 @@ impl Compiler {
         let subject = match &event {
             Event::Upsert(object) => object.subject(),
             Event::Remove(subject) => subject.clone(),
-            Event::Installed(kind, installed) => {
-                let changed =
-                    if *installed { self.store.missing.remove(kind) } else { self.store.missing.insert(*kind) };
-                if changed {
-                    self.stale.mark_all(&self.store);
-                }
-                return;
-            }
+            Event::Installed(kind, installed) if *installed != self.store.missing.contains(kind) => return,
+            Event::Installed(kind, true) => return self.change_all(|store| store.missing.retain(|it| it != kind)),
+            Event::Installed(kind, false) => return self.change_all(|store| store.missing.extend([kind])),
+            Event::TrustBundle(bundle) => return self.change_all(|store| store.trust_bundle = Some(bundle.clone())),
+            Event::Installation(it) => return self.change_all(|store| store.installation = Some(it.clone())),
         };
         // What depended on the object before the event is as stale as what depends on it afterwards.
         let mut before = Stale::default();
@@ -105,6 +103,11 @@ impl Compiler {
             self.stale.merge(before);
             self.stale.mark(&self.store, &subject);
         }
+    }
+
+    fn change_all(&mut self, change: impl FnOnce(&mut Store)) {
+        change(&mut self.store);
+        self.stale.mark_all(&self.store);
     }
 
     /// The next time at which [`Self::compile`] gives another result with no event.

@@ -32,6 +32,8 @@ impl Stale {
 
     pub fn mark_all(&mut self, store: &Store) {
         store.mesh_services.keys().for_each(|key| self.declaration(store, key));
+        store.gateways.keys().for_each(|key| self.gateway(key));
+        self.verdicts.extend(store.namespaces.keys().map(|key| Subject::new(Kind::Namespace, key)));
     }
 
     /// Marks everything that depends on the object as the store has it now.
@@ -69,12 +71,17 @@ impl Stale {
                 // It may be the child of the MeshService of its name, or stand in that child's way.
                 self.declaration(store, key);
             }
-            Kind::Deployment => {}
+            Kind::Deployment | Kind::ConfigMap | Kind::ServiceAccount | Kind::Event => {}
+            Kind::Namespace => {
+                let on_host = in_namespace(&store.pods, &key.namespace).filter(|(_, pod)| pod.host_network);
+                self.verdicts.extend(on_host.map(|(key, _)| Subject::new(Kind::Pod, key)));
+            }
             Kind::Pod => {
                 self.pods.insert(key.clone());
                 let sharing = store.targets(subject);
                 self.pods.extend(sharing.iter().flat_map(|ip| store.referrers(ip)).map(|pod| pod.key.clone()));
                 if let Some(pod) = store.pods.get(key) {
+                    self.verdicts.extend(pod.has_proxy.then(|| Subject::new(Kind::Namespace, &key.parent())));
                     for (service, _) in in_namespace(&store.mesh_services, &key.namespace) {
                         if resolve::may_select(store, service, pod) {
                             self.service(store, service);

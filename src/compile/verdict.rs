@@ -5,7 +5,7 @@ use jiff::Timestamp;
 use super::children::{self, Child};
 use super::policy::{self, Policy};
 use super::resolve::{self, Shape};
-use super::{gateway, identity, service};
+use super::{gateway, identity, injection, service};
 use crate::api::Fault;
 use crate::api::api_version::{ApiVersionSpec, Phase};
 use crate::api::circuit_policy::CircuitPolicySpec;
@@ -32,6 +32,13 @@ pub struct Verdict {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Detail {
     None,
+    /// It has no status of Bowline's.
+    Silent,
+    /// It has no status of Bowline's, and is told this once, in an Event.
+    Notice {
+        reason: &'static str,
+        note: &'static str,
+    },
     Version(Phase),
     Gateway {
         listeners: Vec<ListenerVerdict>,
@@ -53,7 +60,7 @@ pub struct ListenerVerdict {
 }
 
 impl Verdict {
-    fn new(meta: &Meta, accepted: Result<(), Fault>, scope: Option<Scope>) -> Self {
+    pub(super) fn new(meta: &Meta, accepted: Result<(), Fault>, scope: Option<Scope>) -> Self {
         let (meta, scopes) = (meta.clone(), Vec::from_iter(scope));
         Self { meta, accepted, warning: None, scopes, children: Vec::new(), detail: Detail::None, expires: None }
     }
@@ -64,7 +71,7 @@ impl Verdict {
             Detail::Route { parents, .. } if parents.is_empty() => return Vec::new(),
             Detail::Route { parents, backends } => parents.iter().map(|(_, result)| result).chain([backends]).collect(),
             Detail::Gateway { listeners, .. } => listeners.iter().map(|listener| &listener.accepted).collect(),
-            Detail::None | Detail::Version(_) => Vec::new(),
+            _ => Vec::new(),
         };
         let mut faults: Vec<_> = [&self.accepted].into_iter().chain(parts).filter_map(|it| it.as_ref().err()).collect();
         faults.dedup();
@@ -85,6 +92,8 @@ pub fn judge(store: &Store, mesh: &Mesh, Subject { kind, key }: &Subject, now: T
         }
         Kind::Gateway => gateway(store, key),
         Kind::HttpRoute => route(store, key),
+        Kind::Namespace => injection::namespace(store, key),
+        Kind::Pod => injection::pod(store, key, now),
         _ => None,
     }
 }
@@ -137,10 +146,10 @@ fn gateway(store: &Store, key: &Key) -> Option<Verdict> {
         ingress => ingress.to_vec(),
     });
     let detail = Detail::Gateway { listeners: listeners.collect(), addresses: addresses.unwrap_or_default() };
-    Some(Verdict {
-        detail,
-        ..Verdict::new(&object.meta, object.judge(|_| Ok(())).1, Some(Scope::Gateway(key.clone())))
-    })
+    let children = children::of_gateway(store, &object.meta, &gateway::ports(spec));
+    let accepted = object.judge(|_| Ok(())).1.and(children.as_ref().map(drop).map_err(Clone::clone));
+    let verdict = Verdict::new(&object.meta, accepted, Some(Scope::Gateway(key.clone())));
+    Some(Verdict { detail, children: children.unwrap_or_default(), ..verdict })
 }
 
 fn route(store: &Store, key: &Key) -> Option<Verdict> {

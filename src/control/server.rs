@@ -1,23 +1,22 @@
 //! The port that agents call: certificates for a token, and xDS for a certificate.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::{Method, Request, Response, StatusCode};
 use hyper::body::Incoming;
 use jiff::Timestamp;
 use tokio::net::{TcpListener, TcpStream};
-use tokio_rustls::TlsAcceptor;
 
+use super::{Acceptor, tallies};
 use crate::model::Terms;
 use crate::net::{self, Body};
 use crate::pki::issuance::{self, Issued};
-use crate::pki::{self, Authority, Holder, Peer, Secret, tls};
+use crate::pki::{self, Holder, Peer, Secret};
 use crate::xds::{Catalog, ads};
 
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
+const ANONYMOUS_STAY: Duration = Duration::from_secs(20);
 const MAX_REQUEST_BYTES: usize = 16 << 10;
-const OWN_LIFETIME: Duration = Duration::from_hours(24);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {
@@ -36,16 +35,14 @@ pub trait Authenticator: Send + Sync + 'static {
 
 pub struct Server<A> {
     catalog: Arc<Catalog>,
-    authority: Arc<Authority>,
+    acceptor: Arc<Acceptor>,
     authenticator: A,
     max_lifetime: Duration,
-    /// With the time to replace its certificate.
-    acceptor: Mutex<Option<(TlsAcceptor, Timestamp)>>,
 }
 
 impl<A: Authenticator> Server<A> {
-    pub fn new(catalog: Arc<Catalog>, authority: Arc<Authority>, authenticator: A, max_lifetime: Duration) -> Self {
-        Self { catalog, authority, authenticator, max_lifetime, acceptor: Mutex::default() }
+    pub fn new(catalog: Arc<Catalog>, acceptor: Arc<Acceptor>, authenticator: A, max_lifetime: Duration) -> Self {
+        Self { catalog, acceptor, authenticator, max_lifetime }
     }
 
     pub async fn run(self, listener: TcpListener) {
@@ -61,23 +58,12 @@ impl<A: Authenticator> Server<A> {
         }
     }
 
-    fn acceptor(&self) -> Result<TlsAcceptor, pki::Error> {
-        let (mut current, now) = (self.acceptor.lock().unwrap_or_else(PoisonError::into_inner), Timestamp::now());
-        if let Some((acceptor, _)) = current.as_ref().filter(|(_, renewal)| now < *renewal) {
-            return Ok(acceptor.clone());
-        }
-        let (credential, expires) = self.authority.operator(&[], OWN_LIFETIME, now)?;
-        let acceptor = TlsAcceptor::from(tls::server(&credential, Some(self.authority.bundle()))?);
-        *current = Some((acceptor.clone(), now + now.duration_until(expires) / 2));
-        Ok(acceptor)
-    }
-
     async fn serve(self: Arc<Self>, stream: TcpStream) -> anyhow::Result<()> {
-        let stream = tokio::time::timeout(REQUEST_TIMEOUT, self.acceptor()?.accept(stream)).await??;
+        let stream = self.acceptor.accept(stream).await?;
         let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
-        let peer = certificate.and_then(|der| Peer::of(der, self.authority.trust_domain()));
+        let peer = certificate.and_then(|der| Peer::of(der, self.acceptor.authority().trust_domain()));
         // All that a client without a certificate can do is to ask for one, so it may not stay.
-        let stay = if peer.is_some() { Duration::MAX } else { 2 * REQUEST_TIMEOUT };
+        let stay = if peer.is_some() { Duration::MAX } else { ANONYMOUS_STAY };
         Ok(tokio::time::timeout(stay, net::serve(stream, move |request| self.clone().route(peer.clone(), request)))
             .await?)
     }
@@ -88,8 +74,9 @@ impl<A: Authenticator> Server<A> {
             (&Method::POST, ads::PATH, _) => {
                 tonic::Status::unauthenticated("xDS takes a pod's certificate").into_http()
             }
+            (&Method::GET, tallies::PATH, Some(Peer::Operator)) => tallies::serve(self.catalog.clone()),
             (&Method::POST, issuance::PATH, _) => match self.issue(request).await {
-                Ok(issued) => net::respond(StatusCode::OK, serde_json::to_vec(&issued).unwrap_or_default()),
+                Ok(issued) => net::respond_json(StatusCode::OK, &issued),
                 Err(refusal) => {
                     tracing::warn!(reason = refusal.to_string(), "no certificate was issued");
                     let status = match refusal {
@@ -118,12 +105,12 @@ impl<A: Authenticator> Server<A> {
         let (terms, now) = (self.catalog.terms(&holder.account), Timestamp::now());
         let lifetime = terms.unwrap_or(Terms::default()).lifetime.min(self.max_lifetime);
         let (chain, expires) =
-            self.authority.issue(&request.csr, &holder, lifetime, now).map_err(|error| match error {
+            self.acceptor.authority().issue(&request.csr, &holder, lifetime, now).map_err(|error| match error {
                 pki::Error::Request(_) => Refusal::Request(error.to_string()),
                 _ => Refusal::Unavailable(error.to_string()),
             })?;
         tracing::debug!(account = %holder.account, pod = %holder.pod, %expires, "issued a certificate");
         let valid_for = now.duration_until(expires).try_into().unwrap_or_default();
-        Ok(Issued { chain, bundle: self.authority.bundle().into(), valid_for, terms })
+        Ok(Issued { chain, bundle: self.acceptor.authority().bundle().into(), valid_for, terms })
     }
 }

@@ -10,6 +10,7 @@ use tokio::time::Instant;
 
 use super::status::{self, Progress};
 use super::write::{Action, Outcome, Write};
+use crate::compile::verdict::Detail;
 use crate::compile::{Change, Child, Verdict};
 use crate::model::Scope;
 use crate::net::Backoff;
@@ -20,7 +21,7 @@ use crate::xds::Tally;
 /// Most rollouts end sooner, and then one write says so in place of two.
 const PENDING_GRACE: Duration = Duration::from_secs(1);
 /// Envoy tries again within 2 seconds, so after this long the proxies are back and can be counted.
-const RECONNECT_GRACE: Duration = Duration::from_secs(3);
+pub const RECONNECT_GRACE: Duration = Duration::from_secs(3);
 const RETRY_CEILING: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
@@ -31,6 +32,9 @@ pub struct Ledger {
     dirty: BTreeSet<Subject>,
     later: BTreeSet<(Instant, Subject)>,
     statuses_from: Option<Instant>,
+    /// Until then, some proxies cannot be counted.
+    held_until: Option<Instant>,
+    held: BTreeSet<Subject>,
     pending_since: HashMap<Subject, Instant>,
     /// Objects that were written and whose watch has not shown it yet.
     unseen: HashSet<Subject>,
@@ -46,10 +50,14 @@ struct Failure {
 }
 
 impl Ledger {
-    /// This replica writes from now on.
-    pub fn begin(&mut self, now: Instant) {
+    /// This replica has become the leader, or has stopped being it.
+    pub fn restart(&mut self, now: Instant) {
         self.statuses_from = Some(now + RECONNECT_GRACE);
         self.dirty.extend(self.verdicts.keys().cloned());
+    }
+
+    pub fn hold_statuses(&mut self, until: Option<Instant>) {
+        self.held_until = until.max(self.statuses_from);
     }
 
     pub fn judge(&mut self, changes: Vec<Change<Subject, Verdict>>) {
@@ -64,6 +72,10 @@ impl Ledger {
             }
             let Some(verdict) = new else {
                 self.verdicts.remove(&key);
+                self.dirty.remove(&key);
+                if let Some(old) = &old {
+                    self.unseen.remove(&event_of(old));
+                }
                 self.pending_since.remove(&key);
                 continue;
             };
@@ -83,6 +95,10 @@ impl Ledger {
         self.dirty.extend(old.iter().chain(&live).filter_map(|it| it.child.as_ref()).map(|(owner, _)| owner.clone()));
         self.live.extend(live.map(|live| (subject.clone(), live)));
         self.dirty.insert(subject);
+        // A replica that does not lead never works these off.
+        if self.dirty.len() > 2 * self.verdicts.len() + 64 {
+            self.dirty.retain(|subject| self.verdicts.contains_key(subject));
+        }
     }
 
     pub fn recount(&mut self, scopes: impl IntoIterator<Item = Scope>) {
@@ -119,12 +135,20 @@ impl Ledger {
     }
 
     pub fn next_due(&self) -> Option<Instant> {
-        self.later.first().map(|(time, _)| *time)
+        self.later
+            .first()
+            .map(|(time, _)| *time)
+            .into_iter()
+            .chain(self.held_until.filter(|_| !self.held.is_empty()))
+            .min()
     }
 
     /// Stops after the object that brings the count to `room`.
     pub fn next_writes(&mut self, room: usize, tally: &impl Fn(&Scope) -> Tally, now: Instant) -> Vec<Write> {
-        while self.next_due().is_some_and(|time| time <= now) {
+        if self.held_until.is_none_or(|time| time <= now) {
+            self.dirty.append(&mut self.held);
+        }
+        while self.later.first().is_some_and(|(time, _)| *time <= now) {
             self.dirty.extend(self.later.pop_first().map(|(_, subject)| subject));
         }
         let mut writes = Vec::new();
@@ -151,6 +175,15 @@ impl Ledger {
     }
 
     fn child_actions(&self, owner: &Subject, verdict: &Verdict) -> Vec<(Subject, Action)> {
+        if verdict.meta.deleting {
+            return Vec::new();
+        }
+        if let Detail::Notice { reason, note } = verdict.detail {
+            let event = event_of(verdict);
+            let manifest = status::event(&event.key.name, &verdict.meta, reason, note, Timestamp::now());
+            // No watch reports it, so it stays unseen and is not made again.
+            return vec![(event, Action::Create(manifest))];
+        }
         let outdated = verdict.children.iter().filter(|child| !self.is_current(child));
         let mut actions: Vec<_> = outdated.map(|child| (child.subject.clone(), Action::Apply(child.value()))).collect();
         // A Service stays when its MeshService stops declaring it, because it is then adopted. The garbage collector
@@ -188,21 +221,29 @@ impl Ledger {
         progress: &Progress,
         now: Instant,
     ) -> Option<Action> {
-        let mut not_before = self.statuses_from?;
+        if self.held_until.is_some_and(|time| now < time) {
+            self.held.insert(subject.clone());
+            return None;
+        }
         if verdict.accepted.is_ok() && progress.is_pending() {
-            not_before = not_before.max(*self.pending_since.entry(subject.clone()).or_insert(now) + PENDING_GRACE);
+            let due = *self.pending_since.entry(subject.clone()).or_insert(now) + PENDING_GRACE;
+            if now < due {
+                self.later.insert((due, subject.clone()));
+                return None;
+            }
         } else {
             self.pending_since.remove(subject);
-        }
-        if now < not_before {
-            self.later.insert((not_before, subject.clone()));
-            return None;
         }
         let live = self.live.get(subject).filter(|live| live.uid == *verdict.meta.uid)?;
         let current = serde_json::from_str(&live.status).unwrap_or_default();
         let next = status::next(verdict, progress, &current, Timestamp::now());
         (next != current).then_some(Action::Status(next))
     }
+}
+
+/// Named for the UID, so that no two replicas or runs make one each.
+fn event_of(verdict: &Verdict) -> Subject {
+    Subject::new(Kind::Event, &verdict.meta.key.sibling(&format!("bowline.{}", verdict.meta.uid)))
 }
 
 /// Whether `parent[key]` has everything that `wanted` has. The API server adds defaults and drops empty values.

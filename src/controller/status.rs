@@ -7,8 +7,8 @@ use crate::api::status::Condition;
 use crate::api::{Fault, gateway};
 use crate::compile::Verdict;
 use crate::compile::verdict::{Detail, ListenerVerdict};
-use crate::source::Subject;
 use crate::source::decode::items;
+use crate::source::{Meta, Subject};
 use crate::xds::Tally;
 
 /// How far an object has got beyond being accepted.
@@ -35,7 +35,7 @@ impl Progress {
         let who = late
             .waiting_for
             .as_ref()
-            .map_or("the proxies of another operator replica".into(), |pod| format!("the proxy of {pod}"));
+            .map_or("another replica of the operator".into(), |pod| format!("the proxy of {pod}"));
         Some(("Pending", format!("Waiting for {who}.")))
     }
 
@@ -60,9 +60,32 @@ pub fn next(verdict: &Verdict, progress: &Progress, current: &Value, now: Timest
         }
         Detail::Gateway { listeners, addresses } => stamp.gateway(verdict, progress, listeners, addresses, current),
         Detail::Version(phase) => with(&stamp.resource(verdict, progress, current), json!({"phase": phase})),
+        Detail::Silent | Detail::Notice { .. } => return current.clone(),
         Detail::None => stamp.resource(verdict, progress, current),
     };
     with(current, members)
+}
+
+pub fn gateway_class(generation: i64, current: &Value, now: Timestamp) -> Value {
+    let stamp = Stamp { generation, now };
+    with(current, json!({"conditions": stamp.merge(&current["conditions"], [stamp.verdict("Accepted", &Ok(()))])}))
+}
+
+/// An Event about a pod.
+pub fn event(name: &str, pod: &Meta, reason: &str, note: &str, now: Timestamp) -> Value {
+    json!({
+        "apiVersion": "events.k8s.io/v1",
+        "kind": "Event",
+        "metadata": {"name": name},
+        "regarding": {"apiVersion": "v1", "kind": "Pod", "namespace": pod.key.namespace, "name": pod.key.name, "uid": pod.uid},
+        "type": "Warning",
+        "action": "Inject",
+        "reason": reason,
+        "note": note,
+        "eventTime": format!("{now:.6}"),
+        "reportingController": "bowline.dev/operator",
+        "reportingInstance": "operator",
+    })
 }
 
 fn with(object: &Value, members: Value) -> Value {

@@ -1,7 +1,7 @@
 //! The requests that change the cluster. Each is conditional, so none can undo what somebody else did meanwhile.
 
 use anyhow::{Result, ensure};
-use kube::api::{DeleteParams, DynamicObject, Patch, PatchParams, Preconditions};
+use kube::api::{DeleteParams, DynamicObject, Patch, PatchParams, PostParams, Preconditions};
 use kube::{Api, Client};
 use serde_json::{Value, json};
 
@@ -24,6 +24,8 @@ pub enum Action {
     Status(Value),
     Apply(Value),
     Delete,
+    /// It is no error if the object exists.
+    Create(Value),
 }
 
 pub struct Outcome {
@@ -57,6 +59,12 @@ impl Write {
                     manifest["metadata"]["resourceVersion"] = existing.metadata.resource_version.into();
                 }
                 api.patch(name, &PatchParams::apply(FIELD_MANAGER).force(), &Patch::Apply(manifest)).await?
+            }
+            Action::Create(manifest) => {
+                match api.create(&PostParams::default(), &serde_json::from_value(manifest.clone())?).await {
+                    Err(kube::Error::Api(status)) if status.code == 409 => return Ok(Some(String::new())),
+                    created => created?,
+                }
             }
             Action::Delete => {
                 let preconditions = Some(Preconditions { resource_version, uid: None });

@@ -65,7 +65,7 @@ impl Fleet {
                 self.started += 1;
                 let key = purpose.owner.key.sibling(&format!("{}-{}", purpose.owner.key.name, self.started));
                 let meta = Meta { key, uid: self.started.to_string().into(), ..purpose.template.meta.clone() };
-                let pod = Pod { meta, has_proxy: true, ready: false, ..purpose.template.clone() };
+                let pod = Pod { meta, has_proxy: true, host_network: false, ready: false, ..purpose.template.clone() };
                 self.replicas.push((purpose.clone(), Replica::start(&self.launcher, pod, purpose.application)?));
             }
         }
@@ -169,14 +169,9 @@ impl Fleet {
 
 fn gateway(key: &Key) -> Purpose {
     let template = Pod {
-        meta: Meta { key: key.clone(), uid: "".into(), generation: 0, created: Default::default(), owner: None },
         labels: [(GATEWAY_LABEL.into(), String::new())].into(),
         service_account: gateway_name(key).name,
-        ips: Vec::new(),
-        named_ports: Vec::new(),
-        ready: false,
-        has_proxy: true,
-        loopback: None,
+        ..Pod::default()
     };
     Purpose { owner: Subject::new(Kind::Gateway, key), index: 0, template, application: None }
 }

@@ -160,6 +160,10 @@ impl Manifests {
     }
 }
 
+fn is_read(kind: &Kind) -> bool {
+    Kind::BOWLINE.contains(kind) || Kind::GATEWAY_API.contains(kind) || [Kind::Service, Kind::Deployment].contains(kind)
+}
+
 /// `None` for a kind that is of no concern here.
 fn identify(value: &Value) -> Result<Option<Subject>, Fault> {
     let (api_version, kind) = (value["apiVersion"].as_str(), value["kind"].as_str());
@@ -170,9 +174,7 @@ fn identify(value: &Value) -> Result<Option<Subject>, Fault> {
     if api_version == Some(API_VERSION) && !known {
         return Err(Fault::invalid("kind", format!("must be one of {}", Kind::BOWLINE.map(Kind::name).join(", "))));
     }
-    let Some(kind) =
-        api_version.zip(kind).and_then(|(version, kind)| Kind::find(version, kind)).filter(|it| *it != Kind::Pod)
-    else {
+    let Some(kind) = api_version.zip(kind).and_then(|(version, kind)| Kind::find(version, kind)).filter(is_read) else {
         return Ok(None);
     };
     let metadata: Metadata = typed("metadata", &value["metadata"], UnknownFields::Ignore)?;

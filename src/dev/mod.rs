@@ -21,7 +21,7 @@ use self::replica::{Launcher, Tokens};
 use crate::agent::envoy;
 use crate::api::time::parse_duration;
 use crate::compile::{Change, Verdict};
-use crate::control::{Engine, Server};
+use crate::control::{Acceptor, Clients, Engine, Server};
 use crate::model::{Mesh, TrustDomain};
 use crate::pki::Authority;
 use crate::process::{self, Task};
@@ -82,7 +82,8 @@ pub async fn run(settings: Settings) -> Result<()> {
         trust_bundle,
         tokens,
     };
-    let server = Server::new(engine.catalog().clone(), Arc::new(authority), launcher.tokens.clone(), mesh.max_lifetime);
+    let acceptor = Arc::new(Acceptor::new(Arc::new(authority), Clients::Mesh));
+    let server = Server::new(engine.catalog().clone(), acceptor, launcher.tokens.clone(), mesh.max_lifetime);
     let _server = Task::spawn(server.run(listener));
 
     let mut dev = Dev {

@@ -97,6 +97,7 @@ impl Replica {
                 .into_iter()
                 .flat_map(|(flag, path)| [flag.as_ref(), path.as_os_str()]),
             )
+            .env_remove("POD_IP")
             .env("BOWLINE_LOG", std::env::var_os("BOWLINE_LOG").unwrap_or("warn".into()));
         let (stop, stopped) = oneshot::channel();
         Ok(Self {

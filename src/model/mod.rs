@@ -29,7 +29,7 @@ pub const INBOUND_PORT: u16 = 15006;
 /// Unlike a socket mark, it takes no capability.
 pub const MESH_SOCKET_PRIORITY: u8 = 5;
 
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Key {
     pub namespace: Arc<str>,
     pub name: Arc<str>,
@@ -38,6 +38,11 @@ pub struct Key {
 impl Key {
     pub fn new(namespace: &str, name: &str) -> Self {
         Self { namespace: namespace.into(), name: name.into() }
+    }
+
+    /// The key of its namespace.
+    pub fn parent(&self) -> Self {
+        self.sibling(&self.namespace)
     }
 
     /// Another name in the same namespace.

@@ -8,11 +8,12 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::object::{Declared, Labels, Meta, Object, Owner, PROXY_CONTAINER, Pod, Service, ServicePort};
+use super::object::{Declared, Labels, Meta, Namespace, Object, Owner, PROXY_CONTAINER, Pod, Service, ServicePort};
 use super::{Kind, Subject};
 use crate::api::mesh_service::TargetPort;
 use crate::api::{Fault, Spec};
 use crate::model::Key;
+use crate::pod::INJECT_LABEL;
 
 /// What to do with a field of Bowline's kinds that this program does not know.
 #[derive(Clone, Copy, PartialEq)]
@@ -40,13 +41,19 @@ pub fn decode(
         Kind::Gateway => Object::Gateway(declared(meta, spec, UnknownFields::Ignore)),
         Kind::HttpRoute => Object::HttpRoute(declared(meta, spec, UnknownFields::Ignore)),
         Kind::Service => Object::Service(service(meta, body)?),
-        Kind::Deployment => return Ok(None),
+        Kind::Namespace => {
+            let inject =
+                metadata.labels.as_ref().and_then(|labels| labels.get(INJECT_LABEL)).is_some_and(|it| it == "enabled");
+            Object::Namespace(Namespace { meta, inject })
+        }
+        Kind::Deployment | Kind::ConfigMap | Kind::ServiceAccount | Kind::Event => return Ok(None),
         Kind::Pod => return Ok(pod(metadata, body).map(Object::Pod)),
     }))
 }
 
 pub fn key(metadata: &ObjectMeta) -> Key {
-    Key::new(metadata.namespace.as_deref().unwrap_or("default"), metadata.name.as_deref().unwrap_or_default())
+    let name = metadata.name.as_deref().unwrap_or_default();
+    Key::new(metadata.namespace.as_deref().unwrap_or(name), name)
 }
 
 pub fn meta(metadata: &ObjectMeta) -> Meta {
@@ -61,6 +68,11 @@ pub fn meta(metadata: &ObjectMeta) -> Meta {
         uid: metadata.uid.as_deref().unwrap_or_default().into(),
         generation: metadata.generation.unwrap_or_default(),
         created: metadata.creation_timestamp.as_ref().map(|time| time.0).unwrap_or_default(),
+        deleting: metadata.deletion_timestamp.is_some(),
+        annotations: (metadata.annotations.iter().flatten())
+            .filter(|(name, _)| name.starts_with("bowline.dev/"))
+            .map(|(name, value)| (name.clone(), value.clone()))
+            .collect(),
         owner,
     }
 }
@@ -146,7 +158,7 @@ fn service(meta: Meta, body: &Value) -> Result<Service, Fault> {
 /// `body` may also be a Deployment's pod template.
 pub fn pod(metadata: &ObjectMeta, body: &Value) -> Option<Pod> {
     let (spec, status) = (&body["spec"], &body["status"]);
-    if spec["hostNetwork"] == true || matches!(status["phase"].as_str(), Some("Succeeded" | "Failed")) {
+    if matches!(status["phase"].as_str(), Some("Succeeded" | "Failed")) {
         return None;
     }
     let containers = || items(&spec["containers"]).chain(items(&spec["initContainers"]));
@@ -166,6 +178,7 @@ pub fn pod(metadata: &ObjectMeta, body: &Value) -> Option<Pod> {
         named_ports: containers().flat_map(|container| items(&container["ports"])).filter_map(named_port).collect(),
         ready: metadata.deletion_timestamp.is_none() && items(&status["conditions"]).any(is_ready),
         has_proxy: containers().any(|container| container["name"] == PROXY_CONTAINER),
+        host_network: spec["hostNetwork"] == true,
         loopback: None,
     })
 }

@@ -18,14 +18,27 @@ pub enum Kind {
     HttpRoute,
     Service,
     Pod,
+    Namespace,
     Deployment,
+    ConfigMap,
+    ServiceAccount,
+    Event,
 }
 
 impl Kind {
     pub const BOWLINE: [Self; 5] =
         [Self::MeshService, Self::ApiVersion, Self::RateLimit, Self::CircuitPolicy, Self::MeshIdentity];
     pub const GATEWAY_API: [Self; 2] = [Self::Gateway, Self::HttpRoute];
-    pub const CORE: [Self; 2] = [Self::Service, Self::Pod];
+    /// Of these, only Bowline's own children are watched.
+    pub const CHILDREN: [Self; 3] = [Self::Deployment, Self::ConfigMap, Self::ServiceAccount];
+
+    pub fn watched() -> impl Iterator<Item = Self> {
+        Self::BOWLINE
+            .into_iter()
+            .chain(Self::GATEWAY_API)
+            .chain([Self::Service, Self::Pod, Self::Namespace])
+            .chain(Self::CHILDREN)
+    }
 
     /// The group, version, name and plural.
     fn names(self) -> (&'static str, &'static str, &'static str, &'static str) {
@@ -40,6 +53,10 @@ impl Kind {
             Self::HttpRoute => (gateway::GROUP, "v1", "HTTPRoute", "httproutes"),
             Self::Service => ("", "v1", "Service", "services"),
             Self::Pod => ("", "v1", "Pod", "pods"),
+            Self::Namespace => ("", "v1", "Namespace", "namespaces"),
+            Self::ConfigMap => ("", "v1", "ConfigMap", "configmaps"),
+            Self::ServiceAccount => ("", "v1", "ServiceAccount", "serviceaccounts"),
+            Self::Event => ("events.k8s.io", "v1", "Event", "events"),
             Self::Deployment => ("apps", "v1", "Deployment", "deployments"),
         }
     }
@@ -55,8 +72,7 @@ impl Kind {
 
     pub fn find(api_version: &str, name: &str) -> Option<Self> {
         let group = api_version.rsplit_once('/').map_or("", |(group, _)| group);
-        let mut all = Self::BOWLINE.into_iter().chain(Self::GATEWAY_API).chain(Self::CORE).chain([Self::Deployment]);
-        all.find(|kind| kind.names().0 == group && kind.name() == name)
+        Self::watched().find(|kind| kind.names().0 == group && kind.name() == name)
     }
 }
 

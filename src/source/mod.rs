@@ -8,9 +8,13 @@ pub mod store;
 pub mod watch;
 pub mod yaml;
 
+use std::sync::Arc;
+
 pub use kind::{Kind, Subject};
 pub use object::{Declared, Meta, Object, Pod, Service};
 pub use store::Store;
+
+use crate::pod::Installation;
 
 #[derive(Clone, Debug)]
 pub enum Event {
@@ -18,4 +22,7 @@ pub enum Event {
     Remove(Subject),
     /// Whether the source has the kind at all.
     Installed(Kind, bool),
+    /// The CA's roots, in PEM.
+    TrustBundle(Arc<str>),
+    Installation(Arc<Installation>),
 }

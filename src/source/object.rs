@@ -23,13 +23,16 @@ pub const GATEWAY_LABEL: &str = "bowline.dev/gateway";
 
 pub type Labels = BTreeMap<String, String>;
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Meta {
     pub key: Key,
     pub uid: Arc<str>,
     pub generation: i64,
     pub created: Timestamp,
-    /// The controller, if it is a MeshService or a Gateway.
+    pub deleting: bool,
+    /// Bowline's own.
+    pub annotations: Labels,
+    /// The controller, if it is of a kind that Bowline knows.
     pub owner: Option<Box<Owner>>,
 }
 
@@ -96,7 +99,7 @@ pub struct ServicePort {
     pub app_protocol: Option<String>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Pod {
     pub meta: Meta,
     pub labels: Labels,
@@ -106,6 +109,7 @@ pub struct Pod {
     /// Ready, and not being deleted.
     pub ready: bool,
     pub has_proxy: bool,
+    pub host_network: bool,
     pub loopback: Option<Box<Loopback>>,
 }
 
@@ -140,6 +144,13 @@ impl Pod {
     }
 }
 
+/// Its key has its name twice.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Namespace {
+    pub meta: Meta,
+    pub inject: bool,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub enum Object {
     MeshService(Declared<MeshServiceSpec>),
@@ -151,6 +162,7 @@ pub enum Object {
     HttpRoute(Declared<HttpRouteSpec>),
     Service(Service),
     Pod(Pod),
+    Namespace(Namespace),
 }
 
 impl Object {
@@ -164,6 +176,7 @@ impl Object {
             Self::Gateway(object) => (Kind::Gateway, &object.meta, object.fault.as_ref()),
             Self::HttpRoute(object) => (Kind::HttpRoute, &object.meta, object.fault.as_ref()),
             Self::Service(service) => (Kind::Service, &service.meta, None),
+            Self::Namespace(namespace) => (Kind::Namespace, &namespace.meta, None),
             Self::Pod(pod) => (Kind::Pod, &pod.meta, None),
         }
     }

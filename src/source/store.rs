@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use super::object::Namespace;
 use super::{Declared, Kind, Object, Pod, Service, Subject};
 use crate::api::api_version::ApiVersionSpec;
 use crate::api::circuit_policy::CircuitPolicySpec;
@@ -12,6 +13,7 @@ use crate::api::mesh_identity::MeshIdentitySpec;
 use crate::api::mesh_service::MeshServiceSpec;
 use crate::api::rate_limit::RateLimitSpec;
 use crate::model::Key;
+use crate::pod::Installation;
 
 pub type Table<T> = BTreeMap<Key, T>;
 
@@ -43,6 +45,9 @@ pub struct Store {
     pub routes: Table<Declared<HttpRouteSpec>>,
     pub services: Table<Service>,
     pub pods: Table<Pod>,
+    pub namespaces: Table<Namespace>,
+    pub trust_bundle: Option<Arc<str>>,
+    pub installation: Option<Arc<Installation>>,
     /// The kinds whose CRDs are not installed.
     pub missing: BTreeSet<Kind>,
     referrers: BTreeMap<Target, BTreeSet<Subject>>,
@@ -101,6 +106,7 @@ impl Store {
             Object::Gateway(object) => declare(&mut store.gateways, object),
             Object::HttpRoute(object) => declare(&mut store.routes, object),
             Object::Service(service) => put(&mut store.services, service.meta.key.clone(), service),
+            Object::Namespace(it) => put(&mut store.namespaces, it.meta.key.clone(), it),
             Object::Pod(pod) => put(&mut store.pods, pod.meta.key.clone(), pod),
         })
     }
@@ -110,6 +116,7 @@ impl Store {
             with_declared!(store, subject.kind, table => table.remove(&subject.key).is_some(), else match subject.kind {
                 Kind::Pod => store.pods.remove(&subject.key).is_some(),
                 Kind::Service => store.services.remove(&subject.key).is_some(),
+                Kind::Namespace => store.namespaces.remove(&subject.key).is_some(),
                 _ => false,
             })
         })

@@ -46,7 +46,7 @@ impl Update {
             Ok(decoded) => self.events.push(decoded.map_or(Event::Remove(subject.clone()), Event::Upsert)),
             Err(fault) => tracing::warn!(%subject, %fault, "cannot read an object"),
         }
-        if kind != Kind::Pod {
+        if !matches!(kind, Kind::Pod | Kind::Namespace) {
             self.live.push((subject, Some(live(object))));
         }
     }
@@ -60,7 +60,9 @@ impl Update {
 fn live(DynamicObject { mut metadata, mut data, .. }: DynamicObject) -> Live {
     let status = data.as_object_mut().and_then(|members| members.remove("status")).unwrap_or_default();
     metadata.managed_fields = None;
-    let owner = decode::meta(&metadata).owner.filter(|it| matches!(it.subject.kind, Kind::MeshService | Kind::Gateway));
+    let owner = decode::meta(&metadata)
+        .owner
+        .filter(|it| matches!(it.subject.kind, Kind::MeshService | Kind::Gateway | Kind::Namespace));
     let child = owner.map(|owner| {
         data.as_object_mut().map(|members| members.insert("metadata".into(), json!(metadata)));
         (owner.subject, data.to_string().into())
@@ -72,7 +74,9 @@ fn live(DynamicObject { mut metadata, mut data, .. }: DynamicObject) -> Live {
 /// Follows one kind for ever. Gateway API is optional and may come and go: without its CRDs, its lists are empty.
 pub async fn follow(client: Client, kind: Kind, updates: Sender<Update>) {
     let api = Api::<DynamicObject>::all_with(client, &kind.resource());
-    let start = || watcher(api.clone(), watcher::Config::default().page_size(PAGE_SIZE)).boxed();
+    let label_selector = Kind::CHILDREN.contains(&kind).then(|| "app.kubernetes.io/managed-by=bowline".into());
+    let config = watcher::Config { label_selector, ..watcher::Config::default().page_size(PAGE_SIZE) };
+    let start = || watcher(api.clone(), config.clone()).boxed();
     let mut events = start();
     let (mut known, mut listed) = (HashSet::<Key>::new(), HashSet::new());
     let (mut update, mut backoff) = (Update::default(), Backoff::up_to(RETRY_CEILING));

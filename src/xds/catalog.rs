@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::hash::Hash;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use tokio::sync::Notify;
 
-use super::tally::{Lag, Tally};
+use super::tally::{Lag, ScopeWatch, Tally};
 use crate::envoy::{Bundle, BundleId};
 use crate::model::{Audience, Key, PodId, Scope, Terms};
 
@@ -29,7 +29,6 @@ pub struct Publication {
 #[derive(Default)]
 pub struct Catalog {
     state: Mutex<State>,
-    tallies_changed: Notify,
 }
 
 #[derive(Default)]
@@ -43,6 +42,7 @@ struct State {
     streams_in: Index<Audience, u64>,
     last_stream: u64,
     changed_scopes: HashSet<Scope>,
+    scope_watches: Vec<Weak<ScopeWatch>>,
 }
 
 struct Stream {
@@ -162,7 +162,10 @@ impl Catalog {
         let mut state = self.lock();
         let result = change(&mut state);
         if !state.changed_scopes.is_empty() {
-            self.tallies_changed.notify_one();
+            let changed = std::mem::take(&mut state.changed_scopes);
+            state
+                .scope_watches
+                .retain(|watch| watch.upgrade().map(|watch| watch.add(changed.iter().cloned())).is_some());
         }
         result
     }
@@ -220,10 +223,12 @@ impl Catalog {
             .any(|stream| stream.profile.is_some() && stream.inbox.is_empty() && stream.quiet)
     }
 
-    /// Waits for the scopes whose tally may have changed since the last call. It serves one reader.
-    pub async fn changed_scopes(&self) -> HashSet<Scope> {
-        self.tallies_changed.notified().await;
-        std::mem::take(&mut self.lock().changed_scopes)
+    /// It starts with every scope.
+    pub fn watch_scopes(&self) -> Arc<ScopeWatch> {
+        let (mut state, watch) = (self.lock(), Arc::<ScopeWatch>::default());
+        watch.add(state.bundles_of.0.keys().cloned());
+        state.scope_watches.push(Arc::downgrade(&watch));
+        watch
     }
 
     pub(super) fn subscribe(self: &Arc<Self>, pod: PodId) -> Subscription {

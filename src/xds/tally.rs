@@ -1,6 +1,10 @@
-use std::sync::Arc;
+use std::collections::HashSet;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use serde::{Deserialize, Serialize};
+use tokio::sync::Notify;
+
+use crate::model::Scope;
 
 /// Why one proxy does not have all of a scope.
 #[derive(Clone, Debug, PartialEq)]
@@ -15,6 +19,8 @@ pub enum Lag {
 pub struct Tally {
     /// A digest of what is being rolled out, by which replicas of the operator know that they mean the same.
     pub revision: u64,
+    /// Another replica has a different revision, and so perhaps different proxies to count.
+    pub diverged: bool,
     pub total: usize,
     pub acknowledged: usize,
     /// The first proxy by name that has not answered.
@@ -27,6 +33,7 @@ impl Tally {
     pub fn count(&mut self, proxy: &str, lag: Option<&Lag>) {
         let one = Self {
             revision: self.revision,
+            diverged: false,
             total: 1,
             acknowledged: lag.is_none().into(),
             waiting_for: (lag == Some(&Lag::Pending)).then(|| proxy.into()),
@@ -42,6 +49,7 @@ impl Tally {
     /// Proxies that were sent another revision have not acknowledged this one, whatever they answered.
     pub fn add(&mut self, other: Self) {
         self.total += other.total;
+        self.diverged |= other.revision != self.revision;
         if other.revision == self.revision {
             self.acknowledged += other.acknowledged;
             self.waiting_for = self.waiting_for.take().into_iter().chain(other.waiting_for).min();
@@ -50,6 +58,25 @@ impl Tally {
     }
 
     pub fn is_complete(&self) -> bool {
-        self.acknowledged == self.total
+        self.acknowledged == self.total && !self.diverged
+    }
+}
+
+/// The scopes whose tally may have changed since one reader last looked.
+#[derive(Default)]
+pub struct ScopeWatch {
+    scopes: Mutex<HashSet<Scope>>,
+    wake: Notify,
+}
+
+impl ScopeWatch {
+    pub(super) fn add(&self, scopes: impl Iterator<Item = Scope>) {
+        self.scopes.lock().unwrap_or_else(PoisonError::into_inner).extend(scopes);
+        self.wake.notify_one();
+    }
+
+    pub async fn changed(&self) -> HashSet<Scope> {
+        self.wake.notified().await;
+        std::mem::take(&mut self.scopes.lock().unwrap_or_else(PoisonError::into_inner))
     }
 }

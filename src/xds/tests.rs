@@ -66,10 +66,9 @@ impl Proxy {
                 round.extend(push.removed.iter().map(|name| format!("no {:?} {name}", push.kind)));
                 let rejected =
                     self.rejects.is_some_and(|(kind, name)| kind == push.kind && names.contains(&name.into()));
-                if let Some(child) = [Endpoints, Routes]
-                    .into_iter()
-                    .find(|kind| kind.parent() == Some(push.kind) && !rejected && !round.is_empty())
-                {
+                if let Some(child) = [Endpoints, Routes].into_iter().find(|kind| {
+                    kind.parent() == Some(push.kind) && !rejected && !(names.is_empty() && push.removed.is_empty())
+                }) {
                     let new = names.iter().filter(|name| !self.known.contains(name)).map(ToString::to_string).collect();
                     let gone = push.removed.iter().map(ToString::to_string).collect();
                     self.session.receive(&DeltaDiscoveryRequest {

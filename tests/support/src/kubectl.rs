@@ -15,7 +15,7 @@ pub struct Kubectl {
     pub namespace: String,
 }
 
-/// Runs a program to its end. The error is what it printed to standard error.
+/// Runs a program to its end. The error is all that it printed.
 pub async fn output(command: &mut Command, input: &[u8]) -> Result<String, String> {
     let child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).kill_on_drop(true).spawn();
     let mut child = child.unwrap_or_else(|error| panic!("cannot start {command:?}: {error}; run it through make"));
@@ -23,7 +23,7 @@ pub async fn output(command: &mut Command, input: &[u8]) -> Result<String, Strin
     let (_, output) = tokio::join!(async move { stdin.write_all(input).await }, child.wait_with_output());
     let output = output.unwrap();
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-    if output.status.success() { Ok(text(&output.stdout)) } else { Err(text(&output.stderr)) }
+    if output.status.success() { Ok(text(&output.stdout)) } else { Err(text(&output.stderr) + &text(&output.stdout)) }
 }
 
 impl Kubectl {

@@ -1,0 +1,34 @@
+use std::io::Write;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::pod::capture::Exemptions;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    exemptions: Exemptions,
+    /// Print the rules and change nothing
+    #[arg(long)]
+    print: bool,
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let rules = arguments.exemptions.ruleset();
+    if arguments.print {
+        return Ok(std::io::stdout().write_all(rules.as_bytes())?);
+    }
+    // On a workstation or a node, the rules would cut off every connection.
+    ensure!(
+        std::env::var_os("KUBERNETES_SERVICE_HOST").is_some(),
+        "this is for the inside of a pod; --print shows the rules"
+    );
+    let mut nft = Command::new("nft").args(["--file", "-"]).stdin(Stdio::piped()).spawn().context("cannot run nft")?;
+    nft.stdin.take().context("nft has no input")?.write_all(rules.as_bytes())?;
+    ensure!(
+        nft.wait()?.success(),
+        "nft refused the rules; the container needs NET_ADMIN, and the node nftables with NAT"
+    );
+    Ok(())
+}

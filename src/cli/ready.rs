@@ -1,0 +1,22 @@
+use std::net::IpAddr;
+
+use anyhow::{Context, Result, ensure};
+use tokio::net::TcpStream;
+
+use crate::net::{self, Body};
+use crate::pod::HEALTH_PORT;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The pod's address
+    #[arg(long, env = "POD_IP")]
+    pod_ip: IpAddr,
+}
+
+pub async fn run(arguments: Arguments) -> Result<()> {
+    let stream = TcpStream::connect((arguments.pod_ip, HEALTH_PORT)).await.context("this pod has no sidecar")?;
+    let response = net::send(stream, http::Request::get("/ready").body(Body::empty())?).await?;
+    ensure!(response.status().is_success(), "the sidecar is not ready");
+    println!("The sidecar was injected, and has its certificate and its configuration.");
+    Ok(())
+}

@@ -1,0 +1,135 @@
+//! The two cluster-wide objects that the operator keeps: its webhook's roots, and its GatewayClass.
+
+use std::time::Duration;
+
+use base64::Engine;
+use futures::StreamExt;
+use futures::stream::BoxStream;
+use jiff::Timestamp;
+use k8s_openapi::api::admissionregistration::v1::MutatingWebhookConfiguration;
+use kube::api::{ApiResource, DynamicObject, GroupVersionKind, Patch, PatchParams, PostParams};
+use kube::runtime::watcher;
+use kube::{Api, Client};
+use serde_json::json;
+use tokio::sync::watch;
+
+use super::status;
+use super::write::FIELD_MANAGER;
+use crate::api::gateway;
+use crate::source::decode::items;
+
+const RETRY: Duration = Duration::from_secs(2);
+
+/// Follows one object, and whether this replica leads.
+struct Keeper {
+    name: String,
+    api: Api<DynamicObject>,
+    objects: BoxStream<'static, watcher::Result<Option<DynamicObject>>>,
+    /// Once it is known: the object, or that there is none.
+    object: Option<Option<DynamicObject>>,
+    leading: watch::Receiver<bool>,
+    failed: bool,
+}
+
+impl Keeper {
+    fn new(client: Client, resource: &ApiResource, name: &str, leading: watch::Receiver<bool>) -> Self {
+        let api = Api::all_with(client, resource);
+        Self {
+            name: name.into(),
+            objects: watcher::watch_object(api.clone(), name).boxed(),
+            api,
+            object: None,
+            leading,
+            failed: false,
+        }
+    }
+
+    /// Waits for a reason to look at the object again.
+    async fn next(&mut self) -> (Option<DynamicObject>, bool) {
+        loop {
+            tokio::select! {
+                Some(next) = self.objects.next() => match next {
+                    Ok(next) => self.object = Some(next),
+                    Err(error) => {
+                        // Which is all there is for as long as Gateway API is not installed.
+                        tracing::debug!(name = self.name, %error, "cannot watch");
+                        tokio::time::sleep(RETRY).await;
+                        continue;
+                    }
+                },
+                Ok(()) = self.leading.changed() => {}
+                () = tokio::time::sleep(RETRY), if self.failed => {}
+            }
+            if let Some(object) = self.object.clone() {
+                self.failed = false;
+                return (object, *self.leading.borrow_and_update());
+            }
+        }
+    }
+
+    fn wrote(&mut self, result: kube::Result<DynamicObject>) {
+        self.failed = result.inspect_err(|error| tracing::warn!(name = self.name, %error, "cannot write")).is_err();
+    }
+}
+
+fn patch_params() -> PatchParams {
+    PatchParams { field_manager: Some(FIELD_MANAGER.into()), ..PatchParams::default() }
+}
+
+/// The chart leaves `caBundle` out, so Helm and GitOps tools see no drift. `trusted` is set once it is right.
+pub async fn keep_webhook(
+    client: Client,
+    name: String,
+    bundle: String,
+    leading: watch::Receiver<bool>,
+    trusted: watch::Sender<bool>,
+) {
+    let mut keeper = Keeper::new(client, &ApiResource::erase::<MutatingWebhookConfiguration>(&()), &name, leading);
+    let bundle = base64::prelude::BASE64_STANDARD.encode(bundle);
+    loop {
+        let (Some(object), leads) = keeper.next().await else { continue };
+        let outdated = items(&object.data["webhooks"]).filter(|webhook| webhook["clientConfig"]["caBundle"] != *bundle);
+        let fixes: Vec<_> =
+            outdated.map(|it| json!({"name": it["name"], "clientConfig": {"caBundle": bundle}})).collect();
+        if fixes.is_empty() {
+            trusted.send_replace(true);
+        } else if leads {
+            let result = keeper.api.patch(&name, &patch_params(), &Patch::Strategic(json!({"webhooks": fixes}))).await;
+            keeper.wrote(result);
+        }
+    }
+}
+
+/// Not part of the chart, which must install where Gateway API does not exist yet.
+pub async fn keep_gateway_class(client: Client, leading: watch::Receiver<bool>) {
+    let resource = ApiResource::from_gvk_with_plural(
+        &GroupVersionKind::gvk(gateway::GROUP, "v1", "GatewayClass"),
+        "gatewayclasses",
+    );
+    let mut keeper = Keeper::new(client, &resource, gateway::CLASS, leading);
+    loop {
+        let result = match keeper.next().await {
+            (None, true) => {
+                let class = DynamicObject::new(gateway::CLASS, &resource)
+                    .data(json!({"spec": {"controllerName": gateway::CONTROLLER}}));
+                keeper
+                    .api
+                    .create(&PostParams { field_manager: Some(FIELD_MANAGER.into()), dry_run: false }, &class)
+                    .await
+            }
+            (Some(class), true) if class.data["spec"]["controllerName"] == gateway::CONTROLLER => {
+                let next = status::gateway_class(
+                    class.metadata.generation.unwrap_or_default(),
+                    &class.data["status"],
+                    Timestamp::now(),
+                );
+                if next == class.data["status"] {
+                    continue;
+                }
+                keeper.api.patch_status(gateway::CLASS, &patch_params(), &Patch::Merge(json!({"status": next}))).await
+            }
+            _ => continue,
+        };
+        keeper.wrote(result);
+    }
+}

@@ -1,0 +1,104 @@
+//! The operator's loop: watches go through the engine, and verdicts and acknowledgements become writes.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use jiff::Timestamp;
+use kube::Client;
+use tokio::sync::{mpsc, watch};
+use tokio::task::JoinSet;
+use tokio::time::Instant;
+
+use super::ledger::Ledger;
+use super::peers::Peers;
+use crate::control::{Acceptor, Engine};
+use crate::model::Mesh;
+use crate::process::Task;
+use crate::source::watch::{Update, follow};
+use crate::source::{Event, Kind, Store};
+use crate::xds::Catalog;
+
+const CONCURRENT_WRITES: usize = 16;
+/// The most updates that are merged into one publication.
+const BATCH: usize = 1024;
+
+pub struct Reconciler {
+    client: Client,
+    engine: Engine,
+    ledger: Ledger,
+    peers: Peers,
+    updates: mpsc::Receiver<Update>,
+    _watches: Vec<Task>,
+}
+
+impl Reconciler {
+    /// Returns once every kind has been listed and the result published.
+    pub async fn start(client: Client, mesh: Mesh, facts: Vec<Event>, acceptor: Arc<Acceptor>) -> Result<Self> {
+        let (sender, updates) = mpsc::channel(BATCH);
+        let mut unlisted: BTreeSet<_> = Kind::watched().collect();
+        let watches = unlisted.iter().map(|kind| Task::spawn(follow(client.clone(), *kind, sender.clone()))).collect();
+        let (engine, ledger, peers) = (Engine::new(mesh), Ledger::default(), Peers::new(acceptor));
+        let mut reconciler = Self { client, engine, ledger, peers, updates, _watches: watches };
+        reconciler.absorb(Update { events: facts, ..Update::default() });
+        while !unlisted.is_empty() {
+            let update = reconciler.updates.recv().await.context("the watches ended")?;
+            unlisted.retain(|kind| Some(*kind) != update.listed);
+            reconciler.absorb(update);
+        }
+        reconciler.publish();
+        Ok(reconciler)
+    }
+
+    pub fn catalog(&self) -> Arc<Catalog> {
+        self.engine.catalog().clone()
+    }
+
+    /// `replicas` finds the other replicas, each with whether it is ready.
+    pub async fn run(
+        mut self,
+        mut leading: watch::Receiver<bool>,
+        replicas: impl Fn(&Store) -> BTreeMap<SocketAddr, bool>,
+    ) -> Result<()> {
+        let (catalog, mut writes, mut batch) = (self.catalog(), JoinSet::new(), Vec::new());
+        let (scopes, mut leads) = (catalog.watch_scopes(), false);
+        loop {
+            if leads != *leading.borrow_and_update() {
+                leads = !leads;
+                tracing::info!("this replica {}", if leads { "leads" } else { "no longer leads" });
+                self.ledger.restart(Instant::now());
+            }
+            self.ledger.recount(self.peers.set(&if leads { replicas(self.engine.store()) } else { BTreeMap::new() }));
+            let room = if leads { CONCURRENT_WRITES.saturating_sub(writes.len()) } else { 0 };
+            self.ledger.hold_statuses(self.peers.incomplete_until());
+            for write in
+                self.ledger.next_writes(room, &|scope| self.peers.add_to(scope, catalog.tally(scope)), Instant::now())
+            {
+                writes.spawn(write.perform(self.client.clone()));
+            }
+            let due = self.ledger.next_due().filter(|_| leads && writes.len() < CONCURRENT_WRITES);
+            tokio::select! {
+                _ = self.updates.recv_many(&mut batch, BATCH) => {
+                    batch.drain(..).for_each(|update| self.absorb(update));
+                    self.publish();
+                }
+                () = self.engine.alarm() => self.publish(),
+                scopes = scopes.changed() => self.ledger.recount(scopes),
+                scopes = self.peers.changed() => self.ledger.recount(scopes),
+                Some(outcome) = writes.join_next() => self.ledger.finish(outcome?, Instant::now()),
+                changed = leading.changed() => changed.context("the election ended")?,
+                () = tokio::time::sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}
+            }
+        }
+    }
+
+    fn absorb(&mut self, update: Update) {
+        update.events.into_iter().for_each(|event| self.engine.apply(event));
+        update.live.into_iter().for_each(|(subject, live)| self.ledger.observe(subject, live));
+    }
+
+    fn publish(&mut self) {
+        self.ledger.judge(self.engine.publish(Timestamp::now()));
+    }
+}
