@@ -1,0 +1,330 @@
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: circuitpolicies.bowline.dev
+spec:
+  group: bowline.dev
+  names:
+    categories:
+    - bowline
+    kind: CircuitPolicy
+    plural: circuitpolicies
+    singular: circuitpolicy
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.service
+      name: Service
+      type: string
+    - jsonPath: .spec.timeout
+      name: Timeout
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.proxies
+      name: Proxies
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: How callers treat a service that is slow or failing.
+        properties:
+          spec:
+            description: >-
+              How callers treat a service that is slow or failing. It is enforced in each
+              caller's sidecar and in gateways.
+            properties:
+              breaker:
+                description: >-
+                  Stops calling while too many calls fail. There is one for each calling proxy
+                  and version.
+                nullable: true
+                properties:
+                  failureRate:
+                    default: 50
+                    description: The circuit opens at this percentage of failed calls.
+                    format: int32
+                    maximum: 100.0
+                    minimum: 1.0
+                    type: integer
+                  failureStatuses:
+                    default:
+                    - 500-599
+                    description: >-
+                      Resets, timeouts, a lack of endpoints and gRPC's server-side codes count as
+                      well.
+                    items:
+                      maxLength: 7
+                      pattern: ^[1-5][0-9][0-9](-[1-5][0-9][0-9])?$
+                      type: string
+                    maxItems: 32
+                    minItems: 0
+                    type: array
+                  halfOpenCalls:
+                    default: 1
+                    description: Exactly this many trial calls pass.
+                    format: int32
+                    maximum: 1000.0
+                    minimum: 1.0
+                    type: integer
+                  minimumCalls:
+                    default: 20
+                    description: The rates are not judged before this many calls. Capped at `window.calls`.
+                    format: int32
+                    maximum: 100000.0
+                    minimum: 1.0
+                    type: integer
+                  openFor:
+                    default: 30s
+                    description: How long the circuit stays open before trial calls.
+                    maxLength: 40
+                    pattern: >-
+                      ^([0-9]+d|[0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))([0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))*$
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be from 1ms to 24h
+                      rule: "[(self.contains('d') ? timestamp(int(self.substring(0, self.indexOf('d'))) * 86400) - timestamp(0) + duration('0s' + self.substring(self.indexOf('d') + 1)) : duration(self))].all(d, d >= duration('1ms') && d <= duration('86400000ms'))"
+                  slowCallDuration:
+                    description: A call is slow if its response begins later than this.
+                    maxLength: 40
+                    nullable: true
+                    pattern: >-
+                      ^([0-9]+d|[0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))([0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))*$
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be from 1ms to 24h
+                      rule: "[(self.contains('d') ? timestamp(int(self.substring(0, self.indexOf('d'))) * 86400) - timestamp(0) + duration('0s' + self.substring(self.indexOf('d') + 1)) : duration(self))].all(d, d >= duration('1ms') && d <= duration('86400000ms'))"
+                  slowCallRate:
+                    default: 100
+                    description: The circuit opens at this percentage of slow calls.
+                    format: int32
+                    maximum: 100.0
+                    minimum: 1.0
+                    type: integer
+                  window:
+                    default:
+                      calls: 100
+                    description: The calls that the rates are taken over.
+                    properties:
+                      calls:
+                        description: The last so many calls.
+                        format: int32
+                        maximum: 10000.0
+                        minimum: 1.0
+                        nullable: true
+                        type: integer
+                      duration:
+                        description: The calls of this last stretch of time.
+                        maxLength: 40
+                        nullable: true
+                        pattern: >-
+                          ^([0-9]+d|[0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))([0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))*$
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be from 1s to 1h
+                          rule: "[(self.contains('d') ? timestamp(int(self.substring(0, self.indexOf('d'))) * 86400) - timestamp(0) + duration('0s' + self.substring(self.indexOf('d') + 1)) : duration(self))].all(d, d >= duration('1000ms') && d <= duration('3600000ms'))"
+                    type: object
+                    x-kubernetes-validations:
+                    - message: takes either calls or duration
+                      rule: has(self.calls) != has(self.duration)
+                type: object
+                x-kubernetes-validations:
+                - fieldPath: .failureStatuses
+                  message: a range must name its lower status first
+                  rule: self.failureStatuses.all(s, size(s) == 3 || s.split('-')[0] <= s.split('-')[1])
+              fallback:
+                description: Answers when the circuit is open or the call failed.
+                nullable: true
+                properties:
+                  response:
+                    description: A fixed response. gRPC calls get their failure instead.
+                    properties:
+                      body:
+                        default: ""
+                        maxLength: 65536
+                        pattern: ""
+                        type: string
+                      contentType:
+                        default: application/json
+                        maxLength: 1024
+                        pattern: ^[!-~]([ -~]*[!-~])?$
+                        type: string
+                      status:
+                        default: 200
+                        format: int32
+                        maximum: 599.0
+                        minimum: 200.0
+                        type: integer
+                    type: object
+                    x-kubernetes-validations:
+                    - fieldPath: .body
+                      message: must be empty with status 204, 205 or 304
+                      rule: self.body == '' || !(self.status in [204, 205, 304])
+                required:
+                - response
+                type: object
+              retry:
+                description: Repeats a failed call, on another replica where there is one.
+                nullable: true
+                properties:
+                  attempts:
+                    default: 3
+                    description: The first is included.
+                    format: int32
+                    maximum: 10.0
+                    minimum: 1.0
+                    type: integer
+                  backoff:
+                    default:
+                      base: 25ms
+                      max: 250ms
+                    description: The wait between attempts grows exponentially, with jitter.
+                    properties:
+                      base:
+                        default: 25ms
+                        description: The longest wait before the second attempt.
+                        maxLength: 40
+                        pattern: >-
+                          ^([0-9]+d|[0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))([0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))*$
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be from 1ms to 1h
+                          rule: "[(self.contains('d') ? timestamp(int(self.substring(0, self.indexOf('d'))) * 86400) - timestamp(0) + duration('0s' + self.substring(self.indexOf('d') + 1)) : duration(self))].all(d, d >= duration('1ms') && d <= duration('3600000ms'))"
+                      max:
+                        default: 250ms
+                        description: The longest wait before any attempt.
+                        maxLength: 40
+                        pattern: >-
+                          ^([0-9]+d|[0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))([0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))*$
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be from 1ms to 1h
+                          rule: "[(self.contains('d') ? timestamp(int(self.substring(0, self.indexOf('d'))) * 86400) - timestamp(0) + duration('0s' + self.substring(self.indexOf('d') + 1)) : duration(self))].all(d, d >= duration('1ms') && d <= duration('3600000ms'))"
+                    type: object
+                    x-kubernetes-validations:
+                    - fieldPath: .max
+                      message: must not be shorter than base
+                      rule: "(self.base.contains('d') ? timestamp(int(self.base.substring(0, self.base.indexOf('d'))) * 86400) - timestamp(0) + duration('0s' + self.base.substring(self.base.indexOf('d') + 1)) : duration(self.base)) <= (self.max.contains('d') ? timestamp(int(self.max.substring(0, self.max.indexOf('d'))) * 86400) - timestamp(0) + duration('0s' + self.max.substring(self.max.indexOf('d') + 1)) : duration(self.max))"
+                  methods:
+                    default:
+                    - GET
+                    - HEAD
+                    - OPTIONS
+                    - PUT
+                    - DELETE
+                    description: Other methods are retried only if the request never reached an application.
+                    items:
+                      maxLength: 32
+                      pattern: ^[A-Z][-A-Z]*$
+                      type: string
+                    maxItems: 16
+                    minItems: 0
+                    type: array
+                  perTryTimeout:
+                    description: "For each attempt. Default: none."
+                    maxLength: 40
+                    nullable: true
+                    pattern: >-
+                      ^([0-9]+d|[0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))([0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))*$
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be from 1ms to 24h
+                      rule: "[(self.contains('d') ? timestamp(int(self.substring(0, self.indexOf('d'))) * 86400) - timestamp(0) + duration('0s' + self.substring(self.indexOf('d') + 1)) : duration(self))].all(d, d >= duration('1ms') && d <= duration('86400000ms'))"
+                  statuses:
+                    default:
+                    - 502
+                    - 503
+                    - 504
+                    description: Resets are retried as well.
+                    items:
+                      format: int32
+                      maximum: 599.0
+                      minimum: 400.0
+                      type: integer
+                    maxItems: 32
+                    minItems: 0
+                    type: array
+                type: object
+              service:
+                description: >-
+                  The MeshService in this namespace. Of two policies for one service, the older
+                  wins.
+                maxLength: 63
+                pattern: ^[a-z]([-a-z0-9]*[a-z0-9])?$
+                type: string
+              timeout:
+                description: "For the whole call, retries included. Default: none."
+                maxLength: 40
+                nullable: true
+                pattern: >-
+                  ^([0-9]+d|[0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))([0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))*$
+                type: string
+                x-kubernetes-validations:
+                - message: must be from 1ms to 24h
+                  rule: "[(self.contains('d') ? timestamp(int(self.substring(0, self.indexOf('d'))) * 86400) - timestamp(0) + duration('0s' + self.substring(self.indexOf('d') + 1)) : duration(self))].all(d, d >= duration('1ms') && d <= duration('86400000ms'))"
+            required:
+            - service
+            type: object
+          status:
+            nullable: true
+            properties:
+              conditions:
+                default: []
+                description: |-
+                  `Accepted`: the spec is valid and its references resolve. `Ready`: every connected proxy that it concerns has
+                  acknowledged it.
+                items:
+                  properties:
+                    lastTransitionTime:
+                      nullable: true
+                      type: string
+                    message:
+                      type: string
+                    observedGeneration:
+                      format: int64
+                      type: integer
+                    reason:
+                      type: string
+                    status:
+                      type: string
+                    type:
+                      type: string
+                  required:
+                  - message
+                  - observedGeneration
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              observedGeneration:
+                description: The generation that this status describes.
+                format: int64
+                nullable: true
+                type: integer
+              proxies:
+                description: >-
+                  How many of the connected proxies that it concerns have acknowledged it, such
+                  as `3/3`.
+                nullable: true
+                type: string
+            type: object
+        required:
+        - spec
+        title: CircuitPolicy
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}

@@ -1,0 +1,45 @@
+{{/* A cluster has one Bowline, so its objects have fixed names. */}}
+
+{{- define "bowline.labels" -}}
+app.kubernetes.io/name: bowline
+app.kubernetes.io/instance: {{ .Release.Name }}
+app.kubernetes.io/managed-by: {{ .Release.Service }}
+helm.sh/chart: {{ .Chart.Name }}-{{ .Chart.Version | replace "+" "_" }}
+{{- end }}
+
+{{- define "bowline.selector" -}}
+{app.kubernetes.io/name: bowline, app.kubernetes.io/component: operator}
+{{- end }}
+
+{{- define "bowline.image" -}}
+{{ .Values.image.repository }}:{{ .Values.image.tag }}
+{{- end }}
+
+{{- define "bowline.pullSecrets" -}}
+{{- with .Values.image.pullSecrets -}}
+imagePullSecrets: [{{ range . }}{name: {{ quote . }}}, {{ end }}]
+{{- end }}
+{{- end }}
+
+{{- define "bowline.securityContext" -}}
+runAsNonRoot: true
+runAsUser: 65532
+runAsGroup: 65532
+readOnlyRootFilesystem: true
+allowPrivilegeEscalation: false
+capabilities: {drop: [ALL]}
+seccompProfile: {type: RuntimeDefault}
+{{- end }}
+
+{{/* What the operator puts into sidecars and gateways. */}}
+{{- define "bowline.installation" -}}
+service: bowline
+address: bowline.{{ .Release.Namespace }}.svc:15010
+image: {{ include "bowline.image" . | quote }}
+imagePullPolicy: {{ .Values.image.pullPolicy }}
+imagePullSecrets: {{ toJson .Values.image.pullSecrets }}
+sidecarResources: {{ .Values.sidecar.resources | default dict | toJson }}
+gatewayResources: {{ .Values.gateway.resources | default dict | toJson }}
+gatewayReplicas: {{ .Values.gateway.replicas }}
+gatewayServiceType: {{ .Values.gateway.serviceType }}
+{{- end }}

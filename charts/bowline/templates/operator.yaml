@@ -1,0 +1,96 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: bowline
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "bowline.labels" . | nindent 4 }}
+spec:
+  replicas: {{ .Values.operator.replicas }}
+  selector:
+    matchLabels: {{ include "bowline.selector" . }}
+  strategy:
+    rollingUpdate: {maxUnavailable: 0, maxSurge: 1}
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: bowline
+        app.kubernetes.io/component: operator
+        # It must be able to start while no replica answers the webhook.
+        bowline.dev/inject: disabled
+    spec:
+      serviceAccountName: bowline
+      {{- include "bowline.pullSecrets" . | nindent 6 }}
+      {{- with .Values.operator.priorityClassName }}
+      priorityClassName: {{ quote . }}
+      {{- end }}
+      {{- with .Values.operator.nodeSelector }}
+      nodeSelector: {{ toJson . }}
+      {{- end }}
+      {{- with .Values.operator.tolerations }}
+      tolerations: {{ toJson . }}
+      {{- end }}
+      topologySpreadConstraints:
+      - maxSkew: 1
+        topologyKey: kubernetes.io/hostname
+        whenUnsatisfiable: ScheduleAnyway
+        labelSelector:
+          matchLabels: {{ include "bowline.selector" . }}
+      containers:
+      - name: operator
+        image: {{ include "bowline.image" . | quote }}
+        imagePullPolicy: {{ .Values.image.pullPolicy }}
+        args:
+        - operator
+        - --name=$(POD_NAME)
+        - --health-listen=[::]:15020
+        - --trust-domain={{ .Values.trustDomain }}
+        - --max-lifetime={{ .Values.maxLifetime }}
+        env:
+        - name: POD_NAME
+          valueFrom: {fieldRef: {apiVersion: v1, fieldPath: metadata.name}}
+        - name: BOWLINE_LOG
+          value: error,bowline={{ .Values.operator.logLevel }}
+        - name: BOWLINE_INSTALLATION
+          value: {{ include "bowline.installation" . | fromYaml | toJson | quote }}
+        ports:
+        - {name: agents, containerPort: 15010}
+        - {name: webhook, containerPort: 15017}
+        - {name: health, containerPort: 15020}
+        readinessProbe:
+          httpGet: {path: /readyz, port: health}
+          periodSeconds: 2
+          timeoutSeconds: 3
+        livenessProbe:
+          httpGet: {path: /livez, port: health}
+          timeoutSeconds: 5
+          failureThreshold: 6
+        lifecycle:
+          # The API server calls the webhook on this pod until it has seen the pod leave the Service.
+          preStop: {sleep: {seconds: 5}}
+        resources: {{ .Values.operator.resources | default dict | toJson }}
+        terminationMessagePolicy: FallbackToLogsOnError
+        securityContext: {{- include "bowline.securityContext" . | nindent 10 }}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: bowline
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "bowline.labels" . | nindent 4 }}
+spec:
+  selector: {{ include "bowline.selector" . }}
+  ports:
+  - {name: agents, port: 15010, targetPort: agents}
+  - {name: webhook, port: 443, targetPort: webhook}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: bowline
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "bowline.labels" . | nindent 4 }}
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels: {{ include "bowline.selector" . }}

@@ -1,0 +1,29 @@
+{{- /* A pod is injected by its namespace's label or by its own. Selectors cannot say "or", so it takes two webhooks. */}}
+{{- $selections := list
+  (dict "name" "namespace" "namespaces" "In" "pods" "NotIn" "podValue" "disabled")
+  (dict "name" "pod" "namespaces" "NotIn" "pods" "In" "podValue" "enabled") }}
+apiVersion: admissionregistration.k8s.io/v1
+kind: MutatingWebhookConfiguration
+metadata:
+  name: bowline
+  labels: {{- include "bowline.labels" . | nindent 4 }}
+webhooks:
+{{- range $selections }}
+- name: {{ .name }}.inject.bowline.dev
+  admissionReviewVersions: [v1]
+  sideEffects: None
+  # A pod that should be meshed is refused, not started bare, while the operator is away.
+  failurePolicy: Fail
+  clientConfig:
+    # The operator adds caBundle.
+    service: {name: bowline, namespace: {{ $.Release.Namespace }}, path: /inject}
+  rules:
+  - {operations: [CREATE], apiGroups: [""], apiVersions: [v1], resources: [pods], scope: Namespaced}
+  namespaceSelector:
+    matchExpressions: [{key: bowline.dev/inject, operator: {{ .namespaces }}, values: [enabled]}]
+  objectSelector:
+    matchExpressions: [{key: bowline.dev/inject, operator: {{ .pods }}, values: [{{ .podValue }}]}]
+  matchConditions:
+  - name: has-its-own-network
+    expression: "!has(object.spec.hostNetwork) || !object.spec.hostNetwork"
+{{- end }}

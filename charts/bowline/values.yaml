@@ -1,0 +1,40 @@
+# One image is the operator, the sidecars and the gateways. Build it, and push it to a registry of yours.
+image:
+  repository: bowline
+  tag: dev
+  pullPolicy: IfNotPresent
+  # Names of Secrets, which must exist in this namespace and in each meshed one.
+  pullSecrets: []
+
+# The first part of every SPIFFE ID. Choose it before the first install: pods of two trust domains refuse each other.
+trustDomain: cluster.local
+# The longest lifetime that a MeshIdentity may ask for.
+maxLifetime: 30d
+
+crds:
+  # They are upgraded with the release, and stay when it is uninstalled.
+  install: true
+
+operator:
+  replicas: 2
+  logLevel: info
+  resources:
+    requests: {cpu: 50m, memory: 64Mi}
+    limits: {memory: 512Mi}
+  nodeSelector: {}
+  tolerations: []
+  priorityClassName: ""
+
+# A pod can override these with annotations such as bowline.dev/proxy-memory-limit.
+sidecar:
+  resources:
+    requests: {cpu: 10m, memory: 64Mi}
+    limits: {memory: 512Mi}
+
+# A Gateway can override these with bowline.dev/replicas, bowline.dev/service-type and the same annotations as a pod.
+gateway:
+  replicas: 2
+  serviceType: LoadBalancer
+  resources:
+    requests: {cpu: 50m, memory: 64Mi}
+    limits: {memory: 1Gi}
