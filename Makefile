@@ -2,10 +2,16 @@ include tests/tools/tools.mk
 
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 TARGET := $(or $(CARGO_TARGET_DIR),target)
+PROFILE := release
+CLUSTER := $(or $(TMPDIR),/tmp)/bowline-cluster
+CHART := $(abspath $(TARGET))/bowline-$(VERSION).tgz
+IMAGES := $(abspath $(TARGET))/images
+export CLUSTER
 DIST := bowline-$(VERSION)-linux-$(shell uname -m)
 
 .DEFAULT_GOAL := help
-.PHONY: help build demo test lint generate dist
+.PHONY: help build demo test lint generate dist rootfs image chart test-images cluster-up cluster-down cluster-shell
+.PHONY: e2e e2e-suite e2e-kind
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "%-14s %s\n", $$1, $$2 }' Makefile
@@ -19,20 +25,67 @@ demo: build $(ENVOY) ## Run the shop on this machine and show what the mesh does
 test: lint $(ENVOY) $(KUBECTL) $(API_SERVER) $(GATEWAY_API) ## Lint, then run every test that needs no root
 	cargo test --locked --workspace
 
-lint: build $(SHELLCHECK) ## Check format, lints and generated files
+lint: build $(SHELLCHECK) $(HELM) ## Check format, lints and generated files
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets --all-features -- --deny warnings
-	$(SHELLCHECK) .ci/run $(shell find examples tests -name '*.sh')
+	cargo clippy --locked --workspace --all-targets --all-features --test e2e -- --deny warnings
+	$(SHELLCHECK) .ci/run $(shell find examples scripts tests -name '*.sh')
 	test -z "$$(gofmt -l tests/tools)"
 	rm -rf $(TARGET)/crds && $(TARGET)/debug/bowline crds --out $(TARGET)/crds
-	diff -r crds $(TARGET)/crds || { echo 'crds/ is out of date; run make generate'; exit 1; }
+	diff -r crds $(TARGET)/crds && diff -r crds charts/bowline/definitions || { echo 'Run make generate.'; exit 1; }
+	helm lint --strict charts/bowline
+	grep -qx 'version: $(VERSION)' charts/bowline/Chart.yaml
 
-generate: build ## Rewrite crds/ and the golden files
+generate: build ## Rewrite the CRDs and the golden files
 	$(TARGET)/debug/bowline crds --out crds
+	cp crds/* charts/bowline/definitions
 	INSTA_UPDATE=always cargo test --locked --lib golden
 
-dist: ## Pack a release build with the CRDs, examples and docs into dist/
+dist: ## Pack a release build with the chart, CRDs, examples and docs into dist/
 	cargo build --locked --release
 	mkdir -p dist
 	tar --create --gzip --file dist/$(DIST).tar.gz --transform 's,^,$(DIST)/,S' --owner 0 --group 0 \
-	  LICENSE README.md crds docs examples --directory $(TARGET)/release bowline
+	  LICENSE README.md charts crds docs examples --directory $(TARGET)/release bowline
+
+rootfs: $(ENVOY)
+	cargo build --locked $(if $(filter release,$(PROFILE)),--release)
+	scripts/rootfs.sh $(TARGET)/rootfs $(TARGET)/$(PROFILE)/bowline $(ENVOY) $(NFT)
+
+image: rootfs ## Assemble the image bowline:dev as target/images/bowline.tar, with no container engine
+	scripts/image.sh $(TARGET)/rootfs bowline:dev '["bowline"]' $(IMAGES)/bowline.tar
+
+chart: $(HELM) ## Package the chart into target/
+	helm package charts/bowline --destination $(TARGET)
+
+# The applications of the end-to-end tests, and the sandbox of the test cluster's pods.
+test-images: packages
+	cargo test --locked --no-run --test e2e
+	cargo build --locked --workspace --bins
+	scripts/rootfs.sh $(TARGET)/test-rootfs $(TARGET)/debug/bowline $(TARGET)/debug/client /bin/busybox $(NFT)
+	scripts/image.sh $(TARGET)/test-rootfs bowline-test:dev '["sh", "-c"]' $(IMAGES)/test.tar
+	scripts/rootfs.sh $(TARGET)/test-rootfs /bin/busybox
+	scripts/image.sh $(TARGET)/test-rootfs bowline-pause:dev '["sleep", "inf"]' $(IMAGES)/pause.tar
+
+cluster-up: PROFILE := debug
+cluster-up: test-images image chart tools $(NODE) ## Start a test cluster that has the images; it needs root
+	tests/cluster/up.sh $(IMAGES)/*.tar
+
+cluster-shell: ## Open a shell in which kubectl and helm reach that cluster
+	tests/cluster/enter.sh bash
+
+cluster-down: ## Remove that cluster
+	tests/cluster/down.sh
+
+e2e: ## Run the end-to-end tests on a test cluster of their own, and remove it; it needs root
+	export CLUSTER=$(CLUSTER)-$$$$ && trap tests/cluster/down.sh EXIT && trap exit INT TERM && \
+	  $(MAKE) cluster-up CLUSTER=$$CLUSTER && tests/cluster/enter.sh $(MAKE) e2e-suite
+
+e2e-suite: chart $(KUBECTL) $(GATEWAY_API) ## Run them on the throwaway cluster in KUBECONFIG, which has the images
+	BOWLINE_CHART=$(CHART) cargo test --locked --test e2e -- --test-threads 3 $(TESTS)
+
+e2e-kind: export KUBECONFIG := $(abspath $(TARGET))/kind.kubeconfig
+e2e-kind: test-images ## Run them on a kind cluster of their own, with the image that the Dockerfile builds
+	docker build --tag bowline:dev .
+	kind create cluster --name bowline-e2e --config tests/cluster/kind.yaml --wait 5m
+	trap 'kind delete cluster --name bowline-e2e' EXIT && trap exit INT TERM && \
+	  kind load docker-image --name bowline-e2e bowline:dev && \
+	  kind load image-archive --name bowline-e2e $(IMAGES)/test.tar && $(MAKE) e2e-suite

@@ -20,11 +20,28 @@ STAMP := -X k8s.io/component-base/version
 GO_BUILD := CGO_ENABLED=0 go build -C tests/tools -tags no_btrfs,no_devmapper,no_zfs \
   -ldflags '-s -w $(STAMP).gitVersion=v1.37.2 $(STAMP).gitMajor=1 $(STAMP).gitMinor=37'
 API_SERVER := $(GO_BIN)/etcd $(GO_BIN)/kube-apiserver
+HELM := $(GO_BIN)/helm
+NODE := $(addprefix $(GO_BIN)/,kube-controller-manager kube-scheduler kubelet kube-proxy containerd containerd-shim-runc-v2 ctr coredns)
 
 $(GO_BIN)/kube%:
 	$(GO_BUILD) -o $@ k8s.io/kubernetes/cmd/$(@F)
 $(GO_BIN)/etcd:
 	$(GO_BUILD) -o $@ go.etcd.io/etcd/server/v3
+$(addprefix $(GO_BIN)/,containerd containerd-shim-runc-v2 ctr):
+	$(GO_BUILD) -o $@ github.com/containerd/containerd/v2/cmd/$(@F)
+$(GO_BIN)/coredns:
+	$(GO_BUILD) -o $@ ./coredns
+$(HELM):
+	$(GO_BUILD) -o $@ helm.sh/helm/v4/cmd/helm
+
+# Debian's packages for the images and the test cluster.
+PACKAGES := busybox-static conntrack containernetworking-plugins iproute2 nftables openssl procps runc
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+NFT := /usr/sbin/nft
+.PHONY: packages
+packages:
+	@dpkg-query --show --showformat '$${db:Status-Status}\n' $(PACKAGES) 2>&1 | grep -qvx installed || exit 0; \
+	  $(SUDO) apt-get update -qq && $(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $(PACKAGES)
 
 GATEWAY_API := $(CACHE)/gateway-api-v1.6.3
 $(GATEWAY_API):

@@ -1,0 +1,11 @@
+//! The packaged chart on a real cluster, driven with `helm` and `kubectl`. The cluster in `KUBECONFIG` must be a
+//! throwaway one that has the images `bowline:dev` and `bowline-test:dev`.
+#![allow(clippy::unwrap_used, clippy::panic)]
+
+mod availability;
+mod capture;
+mod helm;
+mod mesh;
+mod pods;
+mod shop;
+mod space;
