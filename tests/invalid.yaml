@@ -194,3 +194,18 @@ apiVersion: bowline.dev/v1alpha1
 kind: CircuitPolicy
 metadata: {name: case-38, annotations: {wrong: 'spec.fallback.response.body'}}
 spec: {service: a, fallback: {response: {status: 204, body: x}}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshIdentity
+metadata: {name: case-39, annotations: {wrong: 'spec.keyAlgorithm'}}
+spec: {keyAlgorithm: RSA-1024}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshIdentity
+metadata: {name: case-40, annotations: {wrong: 'spec.dnsNames'}}
+spec: {dnsNames: [db]}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshIdentity
+metadata: {name: case-41, annotations: {wrong: 'spec.dnsNames[0]'}}
+spec: {secretName: a, dnsNames: ['*.shop']}

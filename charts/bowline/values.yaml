@@ -11,6 +11,12 @@ trustDomain: cluster.local
 # The longest lifetime that a MeshIdentity may ask for.
 maxLifetime: 30d
 
+ca:
+  # The built-in root is rotated, with its key, at half of this.
+  rootLifetime: 365d
+  # Sign with your own CA instead: a Secret in this namespace with tls.crt, tls.key and ca.crt, as cert-manager writes it.
+  issuerSecret: ""
+
 crds:
   # They are upgraded with the release, and stay when it is uninstalled.
   install: true

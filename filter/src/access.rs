@@ -17,6 +17,11 @@ pub fn check(policy: &Inbound, caller: Option<&str>, method: &[u8], path: &Path)
                  not list its identity, so its sidecar sent the call as plaintext."
             ),
         )),
+        Some(id) if is_suspended(policy, id) => Err(Problem::new(
+            403,
+            Reason::CallerNotAllowed,
+            format!("The identity {id} is suspended by its MeshIdentity."),
+        )),
         Some(id) if policy.allow.iter().any(|rule| admits(rule, id, method, path)) => Ok(()),
         Some(id) => Err(Problem::new(
             403,
@@ -27,8 +32,12 @@ pub fn check(policy: &Inbound, caller: Option<&str>, method: &[u8], path: &Path)
 }
 
 /// A rule with methods or a path cannot be checked on TCP, and so admits nobody there.
-pub fn admits_connection(rules: &[Allow], caller: &str) -> bool {
-    rules.iter().any(|rule| admits(rule, caller, b"", &Path::new(b"")))
+pub fn admits_connection(policy: &Inbound, caller: &str) -> bool {
+    !is_suspended(policy, caller) && policy.allow.iter().any(|rule| admits(rule, caller, b"", &Path::new(b"")))
+}
+
+fn is_suspended(policy: &Inbound, id: &str) -> bool {
+    policy.suspended.iter().any(|suspended| suspended == id)
 }
 
 fn admits(rule: &Allow, id: &str, method: &[u8], path: &Path) -> bool {
@@ -56,7 +65,7 @@ mod tests {
     use super::*;
 
     fn verdict(allow: Allow, caller: Option<&str>, method: &str, path: &str) -> Option<Reason> {
-        let policy = Inbound { service: "shop/orders".into(), permissive: false, allow: vec![allow], limits: vec![] };
+        let policy = Inbound { allow: vec![allow], ..Inbound::default() };
         check(&policy, caller, method.as_bytes(), &Path::new(path.as_bytes())).err().map(|problem| problem.reason)
     }
 

@@ -114,7 +114,7 @@ pub struct Fallback {
     pub body: String,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Inbound {
     /// `namespace/name`; with a limit's name, it names that limit's buckets.
@@ -122,6 +122,9 @@ pub struct Inbound {
     #[serde(default, skip_serializing_if = "is_default")]
     pub permissive: bool,
     pub allow: Vec<Allow>,
+    /// SPIFFE IDs that are refused whatever `allow` says.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub suspended: Vec<String>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub limits: Vec<Limit>,
 }

@@ -13,15 +13,17 @@ use envoy_types::pb::envoy::service::discovery::v3::{
 use futures::StreamExt;
 use futures::future::ready;
 use futures::stream::BoxStream;
+use serde::de::DeserializeOwned;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::identity::Identity;
+use super::identity::{Identity, Svid};
 use super::sds::Secrets;
 use crate::envoy::Kind;
-use crate::model::Terms;
+use crate::model::{Terms, Trust};
 use crate::process::Task;
+use crate::xds::ads;
 
 const MAX_PUSH_BYTES: usize = 256 << 20;
 
@@ -36,7 +38,7 @@ impl Relay {
         Self { identity, secrets }
     }
 
-    /// Acknowledges each push for the agent once Envoy runs with what it says.
+    /// Acknowledges each push for the agent once Envoy runs with what it says, and reports what Envoy holds.
     async fn follow(
         self,
         mut pushes: mpsc::UnboundedReceiver<DeltaDiscoveryResponse>,
@@ -48,28 +50,35 @@ impl Relay {
             ..Default::default()
         };
         let _ = answers.send(request(String::new()));
-        let (mut terms, mut unanswered) = (None, Vec::new());
+        let (mut terms, mut unanswered, mut reported) = (None, Vec::new(), None);
         loop {
-            let adopted = async {
-                self.identity.adopt(terms).await;
-                self.secrets.delivered().await;
-            };
-            let push = tokio::select! {
-                Some(push) = pushes.recv() => push,
-                () = adopted, if !unanswered.is_empty() => {
-                    unanswered.drain(..).for_each(|nonce| drop(answers.send(request(nonce))));
-                    continue;
+            let is_news =
+                |svid: &Svid| reported != Some(svid.holding()) || (svid.meets_terms() && !unanswered.is_empty());
+            tokio::select! {
+                Some(push) = pushes.recv() => {
+                    if let Some(trust) = resource(&push, Trust::RESOURCE) {
+                        self.identity.announce_trust(&trust);
+                    }
+                    let withdrawn = push.removed_resources.iter().any(|name| name == Terms::RESOURCE);
+                    terms = resource(&push, Terms::RESOURCE).or(terms.filter(|_| !withdrawn));
+                    self.identity.announce_terms(terms);
+                    unanswered.push(push.nonce);
+                }
+                Some(svid) = self.secrets.delivered(is_news) => {
+                    reported = Some(svid.holding());
+                    let _ = answers.send(ads::report(&svid.holding()));
+                    if svid.meets_terms() {
+                        unanswered.drain(..).for_each(|nonce| drop(answers.send(request(nonce))));
+                    }
                 }
                 else => return,
-            };
-            if let Some(resource) = push.resources.iter().find(|resource| resource.name == Terms::RESOURCE) {
-                terms = resource.resource.as_ref().and_then(|json| serde_json::from_slice(&json.value).ok());
-            } else if push.removed_resources.iter().any(|name| name == Terms::RESOURCE) {
-                terms = None;
             }
-            unanswered.push(push.nonce);
         }
     }
+}
+
+fn resource<T: DeserializeOwned>(push: &DeltaDiscoveryResponse, name: &str) -> Option<T> {
+    serde_json::from_slice(&push.resources.iter().find(|resource| resource.name == name)?.resource.as_ref()?.value).ok()
 }
 
 #[tonic::async_trait]
@@ -91,7 +100,9 @@ impl AggregatedDiscoveryService for Relay {
         let follower = Task::spawn(self.clone().follow(pushes, answers));
 
         let mut client = AggregatedDiscoveryServiceClient::new(connection).max_decoding_message_size(MAX_PUSH_BYTES);
-        let responses = client.delta_aggregated_resources(requests).await?.into_inner().filter_map(move |response| {
+        let responses =
+            client.delta_aggregated_resources(requests).await.inspect_err(|_| self.identity.was_refused())?;
+        let responses = responses.into_inner().filter_map(move |response| {
             let _lives_as_long_as_the_stream = &follower;
             ready(match response {
                 Ok(push) if push.type_url == Kind::Agent.type_url() => own_pushes.send(push).ok().and(None),

@@ -31,13 +31,22 @@ impl Secrets {
         Self { identity, accepted: watch::Sender::default() }
     }
 
-    /// Completes once Envoy has accepted the present certificate and bundle.
-    pub async fn delivered(&self) {
-        let current = self.identity.watch();
-        let is_current = |(names, accepted): &(Vec<String>, String)| {
-            current.borrow().as_ref().is_some_and(|svid| response(svid, names).version_info == *accepted)
-        };
-        let _ = self.accepted.subscribe().wait_for(|streams| streams.values().all(is_current)).await;
+    /// Waits until Envoy has accepted the present certificate and bundle and `wanted` holds of them, and returns them.
+    pub async fn delivered(&self, wanted: impl Fn(&Svid) -> bool) -> Option<Svid> {
+        let (mut current, mut accepted) = (self.identity.watch(), self.accepted.subscribe());
+        loop {
+            let svid = current.borrow_and_update().clone().filter(&wanted);
+            let is_accepted = |svid: &Svid| {
+                accepted.borrow().values().all(|(names, version)| response(svid, names).version_info == *version)
+            };
+            if let Some(svid) = svid.filter(is_accepted) {
+                return Some(svid);
+            }
+            tokio::select! {
+                changed = current.changed() => changed.ok()?,
+                changed = accepted.changed() => changed.ok()?,
+            }
+        }
     }
 }
 
@@ -47,7 +56,7 @@ fn response(svid: &Svid, names: &[String]) -> DiscoveryResponse {
             CERTIFICATE_SECRET => {
                 Some((certificate_secret(&svid.credential.chain, svid.credential.key.expose()), &svid.credential.chain))
             }
-            BUNDLE_SECRET => Some((bundle_secret(&svid.bundle), &svid.bundle)),
+            BUNDLE_SECRET => Some((bundle_secret(&svid.trust.bundle), &svid.trust.bundle)),
             _ => None,
         }
     };
@@ -66,7 +75,7 @@ struct Stream {
     number: u64,
     secrets: Secrets,
     requests: Streaming<DiscoveryRequest>,
-    svid: watch::Receiver<Option<Arc<Svid>>>,
+    svid: watch::Receiver<Option<Svid>>,
     names: Vec<String>,
     sent: String,
 }

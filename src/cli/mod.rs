@@ -1,5 +1,6 @@
 //! The command line.
 
+mod ca;
 mod capture;
 mod crds;
 mod echo;
@@ -31,6 +32,9 @@ enum Command {
     /// Succeed if this pod has a sidecar that is ready; `helm test` runs this
     #[command(hide = true)]
     Ready(ready::Arguments),
+    /// Show or rotate the mesh's root certificate
+    #[command(after_help = "Example:\n  bowline ca rotate && watch bowline ca status")]
+    Ca(ca::Arguments),
     /// Print the CustomResourceDefinitions
     #[command(after_help = "Example:\n  bowline crds | kubectl apply --server-side -f -")]
     Crds(crds::Arguments),
@@ -71,6 +75,7 @@ fn run(command: Command) -> Result<()> {
             Command::Agent(settings) => agent::run(settings).await,
             Command::Capture(arguments) => capture::run(&arguments),
             Command::Ready(arguments) => ready::run(arguments).await,
+            Command::Ca(arguments) => ca::run(arguments).await,
             Command::Crds(arguments) => crds::run(&arguments),
             Command::Echo(arguments) => echo::run(arguments).await,
         }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 
 use super::gateway;
@@ -9,7 +10,7 @@ use super::resolve::{Shape, is_child};
 use crate::api::Fault;
 use crate::api::mesh_service::{Expose, Protocol};
 use crate::api::text::ServiceName;
-use crate::model::Key;
+use crate::model::{Key, Terms, Trust};
 use crate::source::{Kind, Meta, Store, Subject};
 use crate::{digest, pod};
 
@@ -18,6 +19,15 @@ pub struct Child {
     pub subject: Subject,
     /// The whole object as JSON text, which is a fraction of the size of a tree.
     pub manifest: Box<str>,
+    /// For a Secret: the certificate that goes into it. Without one, the Secret is left as it is.
+    pub order: Option<Box<Order>>,
+}
+
+#[derive(Clone, Debug, PartialEq, serde::Serialize)]
+pub struct Order {
+    pub account: Key,
+    pub names: Vec<String>,
+    pub terms: Terms,
 }
 
 impl Child {
@@ -43,7 +53,7 @@ impl Child {
                 [("apiVersion", resource.api_version.into()), ("kind", resource.kind.into()), ("metadata", metadata)];
             members.extend(head.map(|(name, value)| (name.to_owned(), value)));
         }
-        Self { subject, manifest: body.to_string().into() }
+        Self { subject, manifest: body.to_string().into(), order: None }
     }
 
     pub fn value(&self) -> Value {
@@ -57,6 +67,16 @@ pub fn gateway_name(gateway: &Key) -> Key {
     let shortened =
         |_| format!("g{:016x}-{:.37}-bowline", digest(gateway.name.as_bytes()), gateway.name.replace('.', "-"));
     gateway.sibling(&plain.map_or_else(shortened, |name| name.to_string()))
+}
+
+/// All but the key and the certificate, which are made when it is written.
+pub fn secret(owner: &Meta, name: &str, trust: &Trust, order: Option<Order>) -> Child {
+    let body = json!({"type": "kubernetes.io/tls", "data": {"ca.crt": BASE64_STANDARD.encode(&trust.bundle)}});
+    let child = Child::new(Subject::new(Kind::Secret, &owner.key.sibling(name)), Kind::MeshIdentity, owner, body);
+    let mut manifest = child.value();
+    manifest["metadata"]["annotations"]["bowline.dev/order"] =
+        format!("{:016x}", digest(json!([&order, trust.issuer]).to_string().as_bytes())).into();
+    Child { manifest: manifest.to_string().into(), order: order.map(Box::new), ..child }
 }
 
 /// With a fault, those that exist stay as they are.

@@ -14,7 +14,7 @@ use crate::source::{Kind, Store, Subject};
 const NOTICE_PERIOD: SignedDuration = SignedDuration::from_mins(30);
 
 pub fn namespace(store: &Store, key: &Key) -> Option<Verdict> {
-    let (namespace, bundle) = (store.namespaces.get(key)?, store.trust_bundle.as_ref()?);
+    let (namespace, bundle) = (store.namespaces.get(key)?, &store.trust.as_ref()?.bundle);
     // A pod may ask for the sidecar by its own label, and then waits for this ConfigMap.
     let meshed = namespace.inject || in_namespace(&store.pods, &key.namespace).any(|(_, pod)| pod.has_proxy);
     meshed.then(|| {

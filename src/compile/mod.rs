@@ -20,7 +20,7 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-pub use children::{Child, gateway_name};
+pub use children::{Child, Order, gateway_name};
 pub use gateway::named_ports as gateway_listeners;
 use jiff::Timestamp;
 use stale::Stale;
@@ -55,6 +55,7 @@ struct Output {
     gateways: Table<Arc<Gateway>>,
     workloads: Table<Arc<Workload>>,
     identities: Table<Arc<Terms>>,
+    suspended: BTreeSet<Key>,
     verdicts: BTreeMap<Subject, Arc<Verdict>>,
 }
 
@@ -89,7 +90,7 @@ impl Compiler {
             Event::Installed(kind, installed) if *installed != self.store.missing.contains(kind) => return,
             Event::Installed(kind, true) => return self.change_all(|store| store.missing.retain(|it| it != kind)),
             Event::Installed(kind, false) => return self.change_all(|store| store.missing.extend([kind])),
-            Event::TrustBundle(bundle) => return self.change_all(|store| store.trust_bundle = Some(bundle.clone())),
+            Event::Trust(trust) => return self.change_all(|store| store.trust = Some(trust.clone())),
             Event::Installation(it) => return self.change_all(|store| store.installation = Some(it.clone())),
         };
         // What depended on the object before the event is as stale as what depends on it afterwards.
@@ -122,8 +123,18 @@ impl Compiler {
 
         let identities = stale.identities(store, &output.identities);
         let identities = update(&mut output.identities, identities, |key| identity::terms(store, mesh, key));
+        for Change { key, new, .. } in &identities {
+            let suspended = new.as_ref().is_some_and(|terms| terms.suspended);
+            let changed = if suspended { output.suspended.insert(key.clone()) } else { output.suspended.remove(key) };
+            // Any service may allow it, and suspensions are rare.
+            if changed {
+                stale.services.extend(store.mesh_services.keys().cloned());
+            }
+        }
         let gateways = update(&mut output.gateways, stale.gateways.clone(), |key| gateway::compile(store, key));
-        let services = update(&mut output.services, stale.services.clone(), |key| service::compile(store, mesh, key));
+        let services = update(&mut output.services, stale.services.clone(), |key| {
+            service::compile(store, mesh, &output.suspended, key)
+        });
         let pods = stale.pods(store, mesh, &services, &output.workloads);
         let workloads = update(&mut output.workloads, pods, |key| workload::compile(store, &output.services, key));
         let verdicts =

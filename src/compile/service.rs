@@ -15,7 +15,7 @@ use crate::model::{Audience, Balancing, Endpoint, Key, Mesh, Protocol, Server, S
 use crate::source::store::in_namespace;
 use crate::source::{Pod, Store};
 
-pub fn compile(store: &Store, mesh: &Mesh, key: &Key) -> Option<Service> {
+pub fn compile(store: &Store, mesh: &Mesh, suspended: &BTreeSet<Key>, key: &Key) -> Option<Service> {
     let shape = Shape::of(store, key)?;
     let (spec, existing) = (shape.spec, store.services.get(key));
     let account = identity::of_service(store, mesh, key, spec);
@@ -31,21 +31,29 @@ pub fn compile(store: &Store, mesh: &Mesh, key: &Key) -> Option<Service> {
         service_account: Some(account.name.to_string()),
         ..Allow::default()
     }));
+    let is_suspended = suspended.contains(&account);
+    let admits = |it: &Key| allow.iter().any(|rule| Audience::of_sidecar(it).contains(&audience(rule)));
+    let suspensions: Vec<_> = suspended.iter().filter(|it| **it == account || admits(it)).cloned().collect();
     let limits = policy::in_force::<RateLimitSpec>(store, key);
     let guard = Inbound {
         service: key.to_string(),
         permissive: spec.mtls == Mtls::Permissive,
-        allow,
+        // Its callers refuse a suspended service, and its own sidecars end the connections that are open.
+        allow: if is_suspended { Vec::new() } else { allow },
+        suspended: suspensions.iter().map(|account| mesh.trust_domain.id(account)).collect(),
         limits: limits.iter().map(|(meta, spec)| policy::limit(&meta.key.name, spec, &versions)).collect(),
     };
     let server = Server {
         key: key.clone(),
         ports: shape.ports.iter().map(|(port, _)| port.clone()).collect(),
         headless: existing.is_some_and(|service| service.headless),
-        identity: mesh.trust_domain.id(&account),
+        identity: (!is_suspended).then(|| mesh.trust_domain.id(&account)),
+        suspensions,
         callers: callers.into_iter().collect(),
         guard,
     };
+    let mut endpoints = endpoints(store, &shape, &account, &versions);
+    endpoints.values_mut().filter(|_| is_suspended).for_each(Vec::clear);
     Some(Service {
         server: Arc::new(server),
         addresses: existing.map(|service| service.cluster_ips.clone()).unwrap_or_default(),
@@ -57,7 +65,7 @@ pub fn compile(store: &Store, mesh: &Mesh, key: &Key) -> Option<Service> {
         breaker: circuit.and_then(|spec| spec.breaker.as_ref()).map(policy::breaker),
         failure_statuses: circuit.map(policy::failure_statuses).unwrap_or_default(),
         fallback: circuit.and_then(|spec| spec.fallback.as_ref()).map(policy::fallback),
-        endpoints: endpoints(store, &shape, &account, &versions),
+        endpoints,
     })
 }
 

@@ -32,6 +32,7 @@ impl Stale {
 
     pub fn mark_all(&mut self, store: &Store) {
         store.mesh_services.keys().for_each(|key| self.declaration(store, key));
+        self.verdicts.extend(store.identities.keys().map(|key| Subject::new(Kind::MeshIdentity, key)));
         store.gateways.keys().for_each(|key| self.gateway(key));
         self.verdicts.extend(store.namespaces.keys().map(|key| Subject::new(Kind::Namespace, key)));
     }
@@ -43,6 +44,12 @@ impl Stale {
         match subject.kind {
             Kind::MeshService => self.declaration(store, key),
             Kind::Service => {
+                let mut identities = in_namespace(&store.identities, &key.namespace);
+                if let Some((identity, _)) =
+                    identities.find(|(_, it)| it.candidates().any(|spec| !spec.dns_names.is_empty()))
+                {
+                    self.mark(store, &Subject::new(Kind::MeshIdentity, identity));
+                }
                 self.declaration(store, key);
                 let mut gateways = in_namespace(&store.gateways, &key.namespace).map(|(gateway, _)| gateway);
                 let owner = gateways.find(|gateway| children::gateway_name(gateway) == *key);
@@ -71,7 +78,7 @@ impl Stale {
                 // It may be the child of the MeshService of its name, or stand in that child's way.
                 self.declaration(store, key);
             }
-            Kind::Deployment | Kind::ConfigMap | Kind::ServiceAccount | Kind::Event => {}
+            Kind::Deployment | Kind::ConfigMap | Kind::ServiceAccount | Kind::Secret | Kind::Event => {}
             Kind::Namespace => {
                 let on_host = in_namespace(&store.pods, &key.namespace).filter(|(_, pod)| pod.host_network);
                 self.verdicts.extend(on_host.map(|(key, _)| Subject::new(Kind::Pod, key)));

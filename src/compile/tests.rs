@@ -132,7 +132,9 @@ fn universe() -> Vec<Event> {
                 manifests += &object(kind, name, &format!("service: {target}, {spec}"));
             }
             manifests += &object("MeshIdentity", name, &format!("serviceAccountName: {target}, lifetime: 1h"));
-            manifests += &object("MeshIdentity", name, &format!("serviceAccountName: {target}, lifetime: 300d"));
+            for spec in ["lifetime: 300d", "suspended: true", "secretName: tls, dnsNames: [a]"] {
+                manifests += &object("MeshIdentity", name, &format!("serviceAccountName: {target}, {spec}"));
+            }
             let owner = json!({"apiVersion": "bowline.dev/v1alpha1", "kind": "MeshService", "name": name, "uid": "", "controller": target == "a"});
             let metadata = json!({"name": name, "namespace": "shop", "ownerReferences": [owner]});
             let rules = json!([{"backendRefs": [{"name": target, "port": 80}]}]);

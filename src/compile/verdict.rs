@@ -40,6 +40,9 @@ pub enum Detail {
         note: &'static str,
     },
     Version(Phase),
+    Identity {
+        spiffe_id: String,
+    },
     Gateway {
         listeners: Vec<ListenerVerdict>,
         addresses: Vec<String>,
@@ -85,11 +88,7 @@ pub fn judge(store: &Store, mesh: &Mesh, Subject { kind, key }: &Subject, now: T
         Kind::ApiVersion => attached(store, key).map(|(verdict, spec)| with_phase(verdict, spec, now)),
         Kind::RateLimit => attached::<RateLimitSpec>(store, key).map(|(verdict, _)| verdict),
         Kind::CircuitPolicy => attached::<CircuitPolicySpec>(store, key).map(|(verdict, _)| verdict),
-        Kind::MeshIdentity => {
-            let object = store.identities.get(key)?;
-            let (spec, accepted) = object.judge(|spec| identity::check(store, mesh, &object.meta, spec));
-            Some(Verdict::new(&object.meta, accepted, spec.map(|spec| Scope::Identity(identity::account(key, spec)))))
-        }
+        Kind::MeshIdentity => identity::verdict(store, mesh, key, now),
         Kind::Gateway => gateway(store, key),
         Kind::HttpRoute => route(store, key),
         Kind::Namespace => injection::namespace(store, key),

@@ -1,4 +1,4 @@
-//! The operator's own certificate, which it signs for itself and replaces at half of its life.
+//! The operator's own certificate, which it signs for itself and replaces at half of its life or when the CA changes.
 
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use jiff::Timestamp;
 use tokio::net::TcpStream;
+use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
@@ -23,24 +24,25 @@ pub enum Clients {
 }
 
 pub struct Acceptor {
-    authority: Arc<Authority>,
+    authority: watch::Receiver<Arc<Authority>>,
     clients: Clients,
     current: Mutex<Option<Arc<Current>>>,
 }
 
 struct Current {
+    authority: Arc<Authority>,
     credential: Credential,
     acceptor: TlsAcceptor,
     renewal: Timestamp,
 }
 
 impl Acceptor {
-    pub fn new(authority: Arc<Authority>, clients: Clients) -> Self {
+    pub fn new(authority: watch::Receiver<Arc<Authority>>, clients: Clients) -> Self {
         Self { authority, clients, current: Mutex::default() }
     }
 
     pub fn authority(&self) -> Arc<Authority> {
-        self.authority.clone()
+        self.authority.borrow().clone()
     }
 
     pub fn credential(&self) -> Result<Credential, pki::Error> {
@@ -53,17 +55,24 @@ impl Acceptor {
 
     fn current(&self) -> Result<Arc<Current>, pki::Error> {
         let (mut current, now) = (self.current.lock().unwrap_or_else(PoisonError::into_inner), Timestamp::now());
-        if let Some(current) = current.as_ref().filter(|current| now < current.renewal) {
+        let authority = self.authority();
+        if let Some(current) = current.as_ref().filter(|it| now < it.renewal && Arc::ptr_eq(&it.authority, &authority))
+        {
             return Ok(current.clone());
         }
         let (names, client_roots) = match &self.clients {
-            Clients::Mesh => (Vec::new(), Some(self.authority.bundle())),
+            Clients::Mesh => (Vec::new(), Some(authority.trust().bundle.as_str())),
             Clients::ApiServer(name) => (vec![name.clone()], None),
         };
-        let (credential, expires) = self.authority.operator(&names, LIFETIME, now)?;
+        let (credential, expires) = authority.operator(&names, LIFETIME, now)?;
         let acceptor = tls::server(&credential, client_roots)?.into();
         Ok(current
-            .insert(Arc::new(Current { credential, acceptor, renewal: now + now.duration_until(expires) / 2 }))
+            .insert(Arc::new(Current {
+                authority,
+                credential,
+                acceptor,
+                renewal: now + now.duration_until(expires) / 2,
+            }))
             .clone())
     }
 }

@@ -9,15 +9,16 @@ use http::{Request, Response};
 use hyper::body::Incoming;
 use hyper::client::conn::http2;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use serde::de::DeserializeOwned;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 use crate::net::{self, Body, KEEPALIVE};
-use crate::pki::issuance::{self, Issued};
+use crate::pki::issuance::{self, Answer};
 use crate::pki::{Credential, OPERATOR_NAME, Secret, tls};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-const MAX_RESPONSE_BYTES: usize = 1 << 20;
+const MAX_RESPONSE_BYTES: usize = 64 << 20;
 
 /// Also a service for gRPC clients.
 #[derive(Clone)]
@@ -41,13 +42,21 @@ impl Connection {
         opened.with_context(|| format!("connecting to the operator at {address}"))
     }
 
-    pub async fn issue(&mut self, request: &issuance::Request, token: &Secret) -> Result<Issued> {
+    pub async fn issue(&mut self, request: &issuance::Request, token: &Secret) -> Result<Answer> {
         let mut bearer =
             http::HeaderValue::try_from(format!("Bearer {}", token.expose())).context("the token is not text")?;
         bearer.set_sensitive(true);
         let request = Request::post(issuance::PATH)
             .header(http::header::AUTHORIZATION, bearer)
             .body(net::full(serde_json::to_vec(request)?))?;
+        self.json(request).await
+    }
+
+    pub async fn get<T: DeserializeOwned>(&mut self, path: &str) -> Result<T> {
+        self.json(Request::get(path).body(Body::empty())?).await
+    }
+
+    async fn json<T: DeserializeOwned>(&mut self, request: Request<Body>) -> Result<T> {
         let (head, body) = tower::Service::call(self, request).await?.into_parts();
         let body = net::read(body, MAX_RESPONSE_BYTES).await?;
         if !head.status.is_success() {

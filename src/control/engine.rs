@@ -64,9 +64,9 @@ impl Engine {
             let audiences = |workload: &Option<Arc<Workload>>| workload.as_ref().map(|it| it.audiences());
             if audiences(&old) != audiences(&new) {
                 publication.departed.extend(old.map(|old| old.id.clone()));
-                publication
-                    .arrived
-                    .extend(new.map(|new| (new.id.clone(), Profile { name: key, audiences: new.audiences() })));
+                publication.arrived.extend(new.map(|new| {
+                    (new.id.clone(), Profile { name: key, account: new.account.clone(), audiences: new.audiences() })
+                }));
             }
         }
         publication.terms = changes.identities.into_iter().map(|it| (it.key, it.new.as_deref().copied())).collect();

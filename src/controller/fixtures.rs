@@ -1,5 +1,6 @@
 //! The two cluster-wide objects that the operator keeps: its webhook's roots, and its GatewayClass.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use base64::Engine;
@@ -16,6 +17,7 @@ use tokio::sync::watch;
 use super::status;
 use super::write::FIELD_MANAGER;
 use crate::api::gateway;
+use crate::pki::Authority;
 use crate::source::decode::items;
 
 const RETRY: Duration = Duration::from_secs(2);
@@ -76,23 +78,28 @@ fn patch_params() -> PatchParams {
     PatchParams { field_manager: Some(FIELD_MANAGER.into()), ..PatchParams::default() }
 }
 
-/// The chart leaves `caBundle` out, so Helm and GitOps tools see no drift. `trusted` is set once it is right.
+/// The chart leaves `caBundle` out, so Helm and GitOps tools see no drift. `trusted` gets the digest of each bundle that is in place.
 pub async fn keep_webhook(
     client: Client,
     name: String,
-    bundle: String,
+    mut authority: watch::Receiver<Arc<Authority>>,
     leading: watch::Receiver<bool>,
-    trusted: watch::Sender<bool>,
+    trusted: watch::Sender<Option<u64>>,
 ) {
     let mut keeper = Keeper::new(client, &ApiResource::erase::<MutatingWebhookConfiguration>(&()), &name, leading);
-    let bundle = base64::prelude::BASE64_STANDARD.encode(bundle);
     loop {
-        let (Some(object), leads) = keeper.next().await else { continue };
+        let seen = tokio::select! {
+            seen = keeper.next() => seen,
+            Ok(()) = authority.changed() => (keeper.object.clone().flatten(), *keeper.leading.borrow()),
+        };
+        let (Some(object), leads) = seen else { continue };
+        let trust = authority.borrow_and_update().trust().clone();
+        let bundle = base64::prelude::BASE64_STANDARD.encode(&trust.bundle);
         let outdated = items(&object.data["webhooks"]).filter(|webhook| webhook["clientConfig"]["caBundle"] != *bundle);
         let fixes: Vec<_> =
             outdated.map(|it| json!({"name": it["name"], "clientConfig": {"caBundle": bundle}})).collect();
         if fixes.is_empty() {
-            trusted.send_replace(true);
+            trusted.send_replace(Some(crate::digest(trust.bundle.as_bytes())));
         } else if leads {
             let result = keeper.api.patch(&name, &patch_params(), &Patch::Strategic(json!({"webhooks": fixes}))).await;
             keeper.wrote(result);

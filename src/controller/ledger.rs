@@ -1,6 +1,6 @@
 //! Pure: compares what the cluster has with what it should have, and decides on the writes. No difference, no write.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,6 +8,7 @@ use jiff::Timestamp;
 use serde_json::Value;
 use tokio::time::Instant;
 
+use super::drift;
 use super::status::{self, Progress};
 use super::write::{Action, Outcome, Write};
 use crate::compile::verdict::Detail;
@@ -28,9 +29,15 @@ const RETRY_CEILING: Duration = Duration::from_secs(30);
 pub struct Ledger {
     verdicts: HashMap<Subject, Arc<Verdict>>,
     live: HashMap<Subject, Live>,
+    /// The live children of each owner.
+    children: HashMap<Subject, BTreeSet<Subject>>,
+    /// The lifetime of the certificates in each Secret of a MeshIdentity.
+    secrets: BTreeMap<String, Duration>,
     waiting_on: HashMap<Scope, HashSet<Subject>>,
     dirty: BTreeSet<Subject>,
     later: BTreeSet<(Instant, Subject)>,
+    /// The one entry that each subject has in `later`.
+    wakes: HashMap<Subject, Instant>,
     statuses_from: Option<Instant>,
     /// Until then, some proxies cannot be counted.
     held_until: Option<Instant>,
@@ -69,7 +76,15 @@ impl Ledger {
             }
             for child in old.iter().flat_map(|verdict| &verdict.children) {
                 self.failures.remove(&child.subject);
+                if child.order.is_some() {
+                    self.secrets.remove(&child.subject.key.to_string());
+                }
             }
+            let orders = new
+                .iter()
+                .flat_map(|verdict| &verdict.children)
+                .filter_map(|it| Some((&it.subject.key, it.order.as_ref()?)));
+            self.secrets.extend(orders.map(|(key, order)| (key.to_string(), order.terms.lifetime)));
             let Some(verdict) = new else {
                 self.verdicts.remove(&key);
                 self.dirty.remove(&key);
@@ -91,14 +106,26 @@ impl Ledger {
         self.unseen.remove(&subject);
         self.as_applied.remove(&subject);
         self.failures.remove(&subject);
-        let old = self.live.remove(&subject);
-        self.dirty.extend(old.iter().chain(&live).filter_map(|it| it.child.as_ref()).map(|(owner, _)| owner.clone()));
+        if let Some((owner, _)) = self.live.remove(&subject).and_then(|old| old.child) {
+            if self.children.get_mut(&owner).is_some_and(|children| children.remove(&subject) && children.is_empty()) {
+                self.children.remove(&owner);
+            }
+            self.dirty.insert(owner);
+        }
+        if let Some((owner, _)) = live.as_ref().and_then(|live| live.child.as_ref()) {
+            self.children.entry(owner.clone()).or_default().insert(subject.clone());
+            self.dirty.insert(owner.clone());
+        }
         self.live.extend(live.map(|live| (subject.clone(), live)));
         self.dirty.insert(subject);
         // A replica that does not lead never works these off.
         if self.dirty.len() > 2 * self.verdicts.len() + 64 {
             self.dirty.retain(|subject| self.verdicts.contains_key(subject));
         }
+    }
+
+    pub fn secrets(&self) -> &BTreeMap<String, Duration> {
+        &self.secrets
     }
 
     pub fn recount(&mut self, scopes: impl IntoIterator<Item = Scope>) {
@@ -127,7 +154,6 @@ impl Ledger {
                     self.failures.get(&write.target).map_or(Backoff::up_to(RETRY_CEILING), |it| it.backoff);
                 let retry_at = now + backoff.step();
                 self.failures.insert(write.target.clone(), Failure { message, retry_at, backoff });
-                self.later.insert((retry_at, write.owner.clone()));
                 self.dirty.insert(write.owner);
             }
         }
@@ -149,7 +175,10 @@ impl Ledger {
             self.dirty.append(&mut self.held);
         }
         while self.later.first().is_some_and(|(time, _)| *time <= now) {
-            self.dirty.extend(self.later.pop_first().map(|(_, subject)| subject));
+            if let Some((_, subject)) = self.later.pop_first() {
+                self.wakes.remove(&subject);
+                self.dirty.insert(subject);
+            }
         }
         let mut writes = Vec::new();
         while writes.len() < room
@@ -160,18 +189,36 @@ impl Ledger {
             let child = actions
                 .first()
                 .map(|(child, _)| (child.clone(), self.failures.get(child).map(|it| it.message.clone())));
-            let progress = Progress { tallies: verdict.scopes.iter().map(tally).collect(), child };
+            let secret =
+                verdict.children.iter().find_map(|child| drift::certificate(child, self.live.get(&child.subject)?));
+            if let Some(wait) =
+                secret.and_then(|(_, renews)| Duration::try_from(Timestamp::now().duration_until(renews)).ok())
+            {
+                self.wake(&subject, now + wait);
+            }
+            let progress = Progress { tallies: verdict.scopes.iter().map(tally).collect(), child, secret };
             actions
                 .extend(self.status_action(&subject, &verdict, &progress, now).map(|action| (subject.clone(), action)));
             for (target, action) in actions {
-                if self.failures.get(&target).is_none_or(|it| it.retry_at <= now) && self.unseen.insert(target.clone())
-                {
+                if let Some(retry_at) = self.failures.get(&target).map(|it| it.retry_at).filter(|time| now < *time) {
+                    self.wake(&subject, retry_at);
+                } else if self.unseen.insert(target.clone()) {
                     let resource_version = self.live.get(&target).map(|live| live.resource_version.clone());
                     writes.push(Write { target, owner: subject.clone(), resource_version, action });
                 }
             }
         }
         writes
+    }
+
+    /// Only the earliest is kept: each look at a subject asks again for the wake-ups that it still needs.
+    fn wake(&mut self, subject: &Subject, time: Instant) {
+        if self.wakes.get(subject).is_none_or(|planned| time < *planned) {
+            if let Some(planned) = self.wakes.insert(subject.clone(), time) {
+                self.later.remove(&(planned, subject.clone()));
+            }
+            self.later.insert((time, subject.clone()));
+        }
     }
 
     fn child_actions(&self, owner: &Subject, verdict: &Verdict) -> Vec<(Subject, Action)> {
@@ -184,34 +231,33 @@ impl Ledger {
             // No watch reports it, so it stays unseen and is not made again.
             return vec![(event, Action::Create(manifest))];
         }
-        let outdated = verdict.children.iter().filter(|child| !self.is_current(child));
-        let mut actions: Vec<_> = outdated.map(|child| (child.subject.clone(), Action::Apply(child.value()))).collect();
-        // A Service stays when its MeshService stops declaring it, because it is then adopted. The garbage collector
-        // takes all children of an owner that is gone.
-        let route = Subject::new(Kind::HttpRoute, &owner.key);
-        let owns_route =
-            self.live.get(&route).and_then(|it| it.child.as_ref()).is_some_and(|(parent, _)| parent == owner);
-        if owns_route && verdict.children.iter().all(|child| child.subject != route) {
-            actions.push((route, Action::Delete));
-        }
-        actions
+        let outdated = verdict.children.iter().filter(|child| !self.is_current(child)).filter_map(|child| {
+            let action = match &child.order {
+                Some(order) => Action::Issue(child.value(), order.clone()),
+                None if child.subject.kind == Kind::Secret => return None,
+                None => Action::Apply(child.value()),
+            };
+            Some((child.subject.clone(), action))
+        });
+        // A Service stays when its MeshService stops declaring it, because it is then adopted; so do a gateway's
+        // objects while its Gateway is faulty. The garbage collector takes all children of an owner that is gone.
+        let live = self
+            .children
+            .get(owner)
+            .into_iter()
+            .flatten()
+            .filter(|it| matches!(it.kind, Kind::HttpRoute | Kind::Secret));
+        let surplus = live.filter(|it| verdict.children.iter().all(|child| child.subject != **it));
+        outdated.chain(surplus.map(|child| (child.clone(), Action::Delete))).collect()
     }
 
     fn is_current(&self, child: &Child) -> bool {
-        let Some(Live { child: Some((_, json)), resource_version, .. }) = self.live.get(&child.subject) else {
-            return false;
-        };
-        let (wanted, actual) = (child.value(), serde_json::from_str(json).unwrap_or_default());
+        let Some(live) = self.live.get(&child.subject) else { return false };
         let applied = self
             .as_applied
             .get(&child.subject)
-            .is_some_and(|(it, version)| *it == wanted && version == resource_version);
-        applied
-            || wanted
-                .as_object()
-                .into_iter()
-                .flatten()
-                .all(|(key, value)| ["apiVersion", "kind"].contains(&&**key) || is_within(value, &actual, key))
+            .is_some_and(|(it, version)| *version == live.resource_version && *it == child.value());
+        applied || drift::is_current(child, live, Timestamp::now())
     }
 
     fn status_action(
@@ -228,7 +274,7 @@ impl Ledger {
         if verdict.accepted.is_ok() && progress.is_pending() {
             let due = *self.pending_since.entry(subject.clone()).or_insert(now) + PENDING_GRACE;
             if now < due {
-                self.later.insert((due, subject.clone()));
+                self.wake(subject, due);
                 return None;
             }
         } else {
@@ -244,17 +290,4 @@ impl Ledger {
 /// Named for the UID, so that no two replicas or runs make one each.
 fn event_of(verdict: &Verdict) -> Subject {
     Subject::new(Kind::Event, &verdict.meta.key.sibling(&format!("bowline.{}", verdict.meta.uid)))
-}
-
-/// Whether `parent[key]` has everything that `wanted` has. The API server adds defaults and drops empty values.
-fn is_within(wanted: &Value, parent: &Value, key: impl serde_json::value::Index) -> bool {
-    let actual = &parent[key];
-    match wanted {
-        Value::Object(members) => members.iter().all(|(key, member)| is_within(member, actual, key)),
-        Value::Array(items) => {
-            items.len() == actual.as_array().map_or(0, Vec::len)
-                && items.iter().enumerate().all(|(index, item)| is_within(item, actual, index))
-        }
-        _ => wanted == actual,
-    }
 }

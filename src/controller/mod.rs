@@ -2,11 +2,13 @@
 //!
 //! Every replica serves xDS, signs and injects. The holder of a Lease writes.
 
-mod ca;
+pub mod ca;
+mod drift;
 mod fixtures;
 mod ledger;
 mod peers;
 mod reconciler;
+mod rotator;
 mod status;
 mod token;
 mod write;
@@ -17,19 +19,20 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use http::StatusCode;
-use kube::Client;
+use kube::{Api, Client};
 use kube_lease_manager::LeaseManagerBuilder;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
 use self::reconciler::Reconciler;
+use self::rotator::Rotator;
 use crate::api::time::parse_duration;
 use crate::control::{Acceptor, Clients, Server};
 use crate::model::{Key, Mesh, TrustDomain};
+use crate::pki::rotation::Rules;
 use crate::pod::Installation;
 use crate::process::{self, Task};
-use crate::source::Event;
 use crate::{net, webhook};
 
 const LEASE: &str = "bowline";
@@ -61,9 +64,11 @@ pub struct Settings {
     /// The longest lifetime that a MeshIdentity may ask for
     #[arg(long, default_value = "30d", value_parser = parse_duration, value_name = "DURATION")]
     max_lifetime: Duration,
-    /// How long a new root is valid
-    #[arg(long, default_value = "3650d", value_parser = parse_duration, value_name = "DURATION")]
-    root_lifetime: Duration,
+    #[command(flatten)]
+    ca: crate::control::CaSettings,
+    /// How long a root rotation gives pods without a sidecar to read the changed Secret of their MeshIdentity
+    #[arg(long, default_value = "10m", value_parser = parse_duration, value_name = "DURATION")]
+    secret_delay: Duration,
     /// The chart's values for sidecars and gateways; without them, the operator injects nothing and runs no gateway
     #[arg(long, env = "BOWLINE_INSTALLATION", value_parser = parse_installation, value_name = "JSON")]
     installation: Option<Arc<Installation>>,
@@ -90,27 +95,32 @@ pub async fn run(settings: Settings) -> Result<()> {
 
 async fn operate(settings: Settings, client: Client, farewells: &mut Farewells) -> Result<()> {
     let namespace = settings.namespace.clone().unwrap_or_else(|| client.default_namespace().into());
-    let (ready, is_ready) = watch::channel(false);
+    // It is ready once the API server can call its webhook, which then has the digest of the bundle in place.
+    let (ready, is_ready) = watch::channel(None);
     let _health = match settings.health_listen {
-        Some(address) => Some(Task::spawn(serve_health(net::listen(address).await?, is_ready))),
+        Some(address) => Some(Task::spawn(serve_health(net::listen(address).await?, is_ready.clone()))),
         None => None,
     };
 
-    let authority = Arc::new(net::persist("load the CA", || ca::load(&client, &namespace, &settings)).await);
-    tracing::info!(bundle = format!("{:016x}", crate::digest(authority.bundle().as_bytes())), "loaded the CA");
-    let acceptor = Arc::new(Acceptor::new(authority.clone(), Clients::Mesh));
+    let secrets = Api::namespaced(client.clone(), &namespace);
+    let rules = Rules { trust_domain: settings.trust_domain.clone(), root_lifetime: settings.ca.root_lifetime };
+    let (secret, ca, authority) =
+        net::persist("load the CA", || ca::load(&secrets, &rules, settings.ca.issuer.as_deref())).await;
+    tracing::info!(root = format!("{:016x}", authority.trust().root), "loaded the CA");
+    let authority = watch::Sender::new(Arc::new(authority));
+    let acceptor = Arc::new(Acceptor::new(authority.subscribe(), Clients::Mesh));
     let mesh =
         Mesh { trust_domain: settings.trust_domain.clone(), max_lifetime: settings.max_lifetime, loopback: false };
-    let facts = [Event::TrustBundle(authority.bundle().into())]
-        .into_iter()
-        .chain(settings.installation.clone().map(Event::Installation));
-    let reconciler = Reconciler::start(client.clone(), mesh, facts.collect(), acceptor.clone()).await?;
+    let reconciler =
+        Reconciler::start(client.clone(), mesh, settings.installation.clone(), acceptor.clone(), authority.subscribe())
+            .await?;
 
     // Only now, so that an agent finds either no operator or one that knows everything.
     let listener = net::listen(settings.listen).await?;
     let address = listener.local_addr()?;
     tracing::info!(%address, "serving");
-    let server = Server::new(reconciler.catalog(), acceptor, token::Reviewer(client.clone()), settings.max_lifetime);
+    let server =
+        Server::new(reconciler.catalog(), acceptor.clone(), token::Reviewer(client.clone()), settings.max_lifetime);
     let _server = Task::spawn(server.run(listener));
 
     let lease =
@@ -123,29 +133,44 @@ async fn operate(settings: Settings, client: Client, farewells: &mut Farewells) 
     let (_running, stopped) = tokio::sync::oneshot::channel::<()>();
     let _roots = if let Some(installation) = settings.installation.clone() {
         let (service, listener) = (installation.service.clone(), net::listen(settings.webhook_listen).await?);
-        let acceptor = Acceptor::new(authority.clone(), Clients::ApiServer(format!("{service}.{namespace}.svc")));
+        let acceptor = Acceptor::new(authority.subscribe(), Clients::ApiServer(format!("{service}.{namespace}.svc")));
         farewells.push(tokio::spawn(webhook::serve(listener, Arc::new(acceptor), installation, async {
             drop(stopped.await)
         })));
-        // A replica is ready once the API server can call it.
-        Some(Task::spawn(fixtures::keep_webhook(client, service, authority.bundle().into(), leading.clone(), ready)))
+        Some(Task::spawn(fixtures::keep_webhook(client, service, authority.subscribe(), leading.clone(), ready)))
     } else {
-        ready.send_replace(true);
+        ready.send_replace(Some(0));
         None
     };
 
+    let surroundings = watch::Sender::default();
+    let rotator = Rotator {
+        secrets,
+        rules,
+        issuer: settings.ca.issuer.clone(),
+        max_lifetime: settings.max_lifetime,
+        secret_delay: settings.secret_delay,
+        catalog: reconciler.catalog(),
+        acceptor,
+        authority,
+        leading: leading.clone(),
+        surroundings: surroundings.subscribe(),
+        webhook: settings.installation.as_ref().map(|_| is_ready),
+    };
+    let _rotator = Task::spawn(rotator.run(secret, ca));
+
     let service = settings.installation.as_ref().map(|it| Key::new(&namespace, &it.service));
     reconciler
-        .run(leading, |store| {
+        .run(leading, surroundings, |store| {
             service.iter().flat_map(|it| peers::find(store, it, &settings.name, address.port())).collect()
         })
         .await
 }
 
-async fn serve_health(listener: TcpListener, ready: watch::Receiver<bool>) {
+async fn serve_health(listener: TcpListener, ready: watch::Receiver<Option<u64>>) {
     let answer = move |request: http::Request<_>| {
         let status = match request.uri().path() {
-            "/readyz" if !*ready.borrow() => StatusCode::SERVICE_UNAVAILABLE,
+            "/readyz" if ready.borrow().is_none() => StatusCode::SERVICE_UNAVAILABLE,
             "/readyz" | "/livez" => StatusCode::OK,
             _ => StatusCode::NOT_FOUND,
         };

@@ -116,7 +116,7 @@ impl Peers {
 async fn follow(address: SocketAddr, acceptor: Arc<Acceptor>, news: mpsc::Sender<News>) {
     let listen = async || -> Result<()> {
         let connection =
-            Connection::open(&address.to_string(), acceptor.authority().bundle(), Some(&acceptor.credential()?))
+            Connection::open(&address.to_string(), &acceptor.authority().trust().bundle, Some(&acceptor.credential()?))
                 .await?;
         let mut reports = std::pin::pin!(tallies::follow(connection).await?);
         while let Some(report) = reports.try_next().await? {

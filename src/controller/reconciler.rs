@@ -13,8 +13,11 @@ use tokio::time::Instant;
 
 use super::ledger::Ledger;
 use super::peers::Peers;
+use super::rotator::Surroundings;
 use crate::control::{Acceptor, Engine};
 use crate::model::Mesh;
+use crate::pki::Authority;
+use crate::pod::Installation;
 use crate::process::Task;
 use crate::source::watch::{Update, follow};
 use crate::source::{Event, Kind, Store};
@@ -29,19 +32,27 @@ pub struct Reconciler {
     engine: Engine,
     ledger: Ledger,
     peers: Peers,
+    authority: watch::Receiver<Arc<Authority>>,
     updates: mpsc::Receiver<Update>,
     _watches: Vec<Task>,
 }
 
 impl Reconciler {
     /// Returns once every kind has been listed and the result published.
-    pub async fn start(client: Client, mesh: Mesh, facts: Vec<Event>, acceptor: Arc<Acceptor>) -> Result<Self> {
+    pub async fn start(
+        client: Client,
+        mesh: Mesh,
+        installation: Option<Arc<Installation>>,
+        acceptor: Arc<Acceptor>,
+        authority: watch::Receiver<Arc<Authority>>,
+    ) -> Result<Self> {
         let (sender, updates) = mpsc::channel(BATCH);
         let mut unlisted: BTreeSet<_> = Kind::watched().collect();
         let watches = unlisted.iter().map(|kind| Task::spawn(follow(client.clone(), *kind, sender.clone()))).collect();
         let (engine, ledger, peers) = (Engine::new(mesh), Ledger::default(), Peers::new(acceptor));
-        let mut reconciler = Self { client, engine, ledger, peers, updates, _watches: watches };
-        reconciler.absorb(Update { events: facts, ..Update::default() });
+        let mut reconciler = Self { client, engine, ledger, peers, authority, updates, _watches: watches };
+        installation.into_iter().for_each(|it| reconciler.engine.apply(Event::Installation(it)));
+        reconciler.follow_authority();
         while !unlisted.is_empty() {
             let update = reconciler.updates.recv().await.context("the watches ended")?;
             unlisted.retain(|kind| Some(*kind) != update.listed);
@@ -59,6 +70,7 @@ impl Reconciler {
     pub async fn run(
         mut self,
         mut leading: watch::Receiver<bool>,
+        surroundings: watch::Sender<Surroundings>,
         replicas: impl Fn(&Store) -> BTreeMap<SocketAddr, bool>,
     ) -> Result<()> {
         let (catalog, mut writes, mut batch) = (self.catalog(), JoinSet::new(), Vec::new());
@@ -69,18 +81,26 @@ impl Reconciler {
                 tracing::info!("this replica {}", if leads { "leads" } else { "no longer leads" });
                 self.ledger.restart(Instant::now());
             }
-            self.ledger.recount(self.peers.set(&if leads { replicas(self.engine.store()) } else { BTreeMap::new() }));
+            let replicas = replicas(self.engine.store());
+            self.ledger.recount(self.peers.set(if leads { &replicas } else { const { &BTreeMap::new() } }));
+            if surroundings.borrow().replicas != replicas || surroundings.borrow().secrets != *self.ledger.secrets() {
+                surroundings.send_replace(Surroundings { replicas, secrets: self.ledger.secrets().clone() });
+            }
             let room = if leads { CONCURRENT_WRITES.saturating_sub(writes.len()) } else { 0 };
             self.ledger.hold_statuses(self.peers.incomplete_until());
             for write in
                 self.ledger.next_writes(room, &|scope| self.peers.add_to(scope, catalog.tally(scope)), Instant::now())
             {
-                writes.spawn(write.perform(self.client.clone()));
+                writes.spawn(write.perform(self.client.clone(), self.authority.borrow().clone()));
             }
             let due = self.ledger.next_due().filter(|_| leads && writes.len() < CONCURRENT_WRITES);
             tokio::select! {
                 _ = self.updates.recv_many(&mut batch, BATCH) => {
                     batch.drain(..).for_each(|update| self.absorb(update));
+                    self.publish();
+                }
+                Ok(()) = self.authority.changed() => {
+                    self.follow_authority();
                     self.publish();
                 }
                 () = self.engine.alarm() => self.publish(),
@@ -91,6 +111,12 @@ impl Reconciler {
                 () = tokio::time::sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}
             }
         }
+    }
+
+    fn follow_authority(&mut self) {
+        let trust = self.authority.borrow_and_update().trust().clone();
+        self.engine.catalog().publish_trust(&trust);
+        self.engine.apply(Event::Trust(trust));
     }
 
     fn absorb(&mut self, update: Update) {

@@ -18,6 +18,8 @@ pub struct Progress {
     pub tallies: Vec<Tally>,
     /// A child that is not as it should be, and the error that keeps it so.
     pub child: Option<(Subject, Option<String>)>,
+    /// When the certificate in its Secret expires, and when it is renewed.
+    pub secret: Option<(Timestamp, Timestamp)>,
 }
 
 impl Progress {
@@ -60,10 +62,23 @@ pub fn next(verdict: &Verdict, progress: &Progress, current: &Value, now: Timest
         }
         Detail::Gateway { listeners, addresses } => stamp.gateway(verdict, progress, listeners, addresses, current),
         Detail::Version(phase) => with(&stamp.resource(verdict, progress, current), json!({"phase": phase})),
+        Detail::Identity { spiffe_id } => {
+            let mut own = progress.tallies.first().cloned().unwrap_or_default();
+            progress.secret.into_iter().for_each(|(expires, renews)| own.note_certificate(expires, renews));
+            let [expiry, renewal] = own
+                .certificates
+                .map_or([None, None], |it| <[Timestamp; 2]>::from(it).map(|time| Some(format!("{time:.0}"))));
+            with(
+                &stamp.resource(verdict, progress, current),
+                json!({"spiffeId": spiffe_id, "earliestExpiry": expiry, "nextRenewal": renewal}),
+            )
+        }
         Detail::Silent | Detail::Notice { .. } => return current.clone(),
         Detail::None => stamp.resource(verdict, progress, current),
     };
-    with(current, members)
+    let mut next = with(current, members);
+    next.as_object_mut().into_iter().for_each(|members| members.retain(|_, value| !value.is_null()));
+    next
 }
 
 pub fn gateway_class(generation: i64, current: &Value, now: Timestamp) -> Value {

@@ -1,10 +1,16 @@
 //! The requests that change the cluster. Each is conditional, so none can undo what somebody else did meanwhile.
 
+use std::sync::Arc;
+
 use anyhow::{Result, ensure};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use jiff::Timestamp;
 use kube::api::{DeleteParams, DynamicObject, Patch, PatchParams, PostParams, Preconditions};
 use kube::{Api, Client};
 use serde_json::{Value, json};
 
+use crate::compile::Order;
+use crate::pki::Authority;
 use crate::source::{Subject, decode};
 
 pub const FIELD_MANAGER: &str = "bowline";
@@ -23,6 +29,8 @@ pub struct Write {
 pub enum Action {
     Status(Value),
     Apply(Value),
+    /// Applies a Secret with a new key and certificate.
+    Issue(Value, Box<Order>),
     Delete,
     /// It is no error if the object exists.
     Create(Value),
@@ -35,12 +43,12 @@ pub struct Outcome {
 }
 
 impl Write {
-    pub async fn perform(self, client: Client) -> Outcome {
+    pub async fn perform(self, client: Client, authority: Arc<Authority>) -> Outcome {
         let api = Api::namespaced_with(client, &self.target.key.namespace, &self.target.kind.resource());
-        Outcome { result: self.send(&api).await, write: self }
+        Outcome { result: self.send(&api, authority).await, write: self }
     }
 
-    async fn send(&self, api: &Api<DynamicObject>) -> Result<Option<String>> {
+    async fn send(&self, api: &Api<DynamicObject>, authority: Arc<Authority>) -> Result<Option<String>> {
         let (name, resource_version) = (&self.target.key.name, self.resource_version.clone());
         let written = match &self.action {
             Action::Status(status) => {
@@ -51,14 +59,14 @@ impl Write {
                 let params = PatchParams { field_manager: Some(FIELD_MANAGER.into()), ..PatchParams::default() };
                 api.patch_status(name, &params, &Patch::<()>::Json(patch)).await?
             }
-            Action::Apply(manifest) => {
-                let mut manifest = manifest.clone();
-                if let Some(existing) = api.get_metadata_opt(name).await? {
-                    let owned = decode::meta(&existing.metadata).owner.is_some_and(|owner| owner.subject == self.owner);
-                    ensure!(owned, "it exists and is not Bowline's; rename or delete it");
-                    manifest["metadata"]["resourceVersion"] = existing.metadata.resource_version.into();
-                }
-                api.patch(name, &PatchParams::apply(FIELD_MANAGER).force(), &Patch::Apply(manifest)).await?
+            Action::Apply(manifest) => apply(api, name, self.claim(api, manifest).await?).await?,
+            Action::Issue(manifest, order) => {
+                let (mut manifest, order) = (self.claim(api, manifest).await?, order.clone());
+                let issue = move || authority.for_secret(&order.account, &order.names, &order.terms, Timestamp::now());
+                let credential = tokio::task::spawn_blocking(issue).await??;
+                manifest["data"]["tls.crt"] = BASE64_STANDARD.encode(&credential.chain).into();
+                manifest["data"]["tls.key"] = BASE64_STANDARD.encode(credential.key.expose()).into();
+                apply(api, name, manifest).await?
             }
             Action::Create(manifest) => {
                 match api.create(&PostParams::default(), &serde_json::from_value(manifest.clone())?).await {
@@ -74,4 +82,19 @@ impl Write {
         };
         Ok(written.metadata.resource_version)
     }
+
+    /// Makes sure that the target is Bowline's or absent, and ties the manifest to the version that was checked.
+    async fn claim(&self, api: &Api<DynamicObject>, manifest: &Value) -> Result<Value> {
+        let mut manifest = manifest.clone();
+        if let Some(existing) = api.get_metadata_opt(&self.target.key.name).await? {
+            let owned = decode::meta(&existing.metadata).owner.is_some_and(|owner| owner.subject == self.owner);
+            ensure!(owned, "it exists and is not Bowline's; rename or delete it");
+            manifest["metadata"]["resourceVersion"] = existing.metadata.resource_version.into();
+        }
+        Ok(manifest)
+    }
+}
+
+async fn apply(api: &Api<DynamicObject>, name: &str, manifest: Value) -> kube::Result<DynamicObject> {
+    api.patch(name, &PatchParams::apply(FIELD_MANAGER).force(), &Patch::Apply(manifest)).await
 }

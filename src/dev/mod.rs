@@ -4,6 +4,7 @@ mod fleet;
 pub mod manifests;
 mod port;
 mod replica;
+mod rotator;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -18,12 +19,12 @@ use tokio::net::TcpListener;
 use self::fleet::Fleet;
 use self::manifests::Manifests;
 use self::replica::{Launcher, Tokens};
+use self::rotator::Rotator;
 use crate::agent::envoy;
-use crate::api::time::parse_duration;
 use crate::compile::{Change, Verdict};
-use crate::control::{Acceptor, Clients, Engine, Server};
+use crate::control::{Acceptor, CaSettings, Clients, Engine, Server};
 use crate::model::{Mesh, TrustDomain};
-use crate::pki::Authority;
+use crate::pki::rotation::Rules;
 use crate::process::{self, Task};
 use crate::source::decode::{self, UnknownFields};
 use crate::source::files::{Diagnostic, Inputs, Texts};
@@ -49,9 +50,8 @@ pub struct Settings {
     /// Gets all addresses as JSON once every proxy serves, and again when they change
     #[arg(long, value_name = "FILE")]
     ready_file: Option<PathBuf>,
-    /// How long the CA's root is valid
-    #[arg(long, default_value = "365d", value_parser = parse_duration, value_name = "DURATION")]
-    root_lifetime: Duration,
+    #[command(flatten)]
+    ca: CaSettings,
 }
 
 pub async fn run(settings: Settings) -> Result<()> {
@@ -68,10 +68,9 @@ pub async fn run(settings: Settings) -> Result<()> {
 
     let folder = process::private_folder()?;
     let mesh = Mesh { trust_domain: TrustDomain::default(), max_lifetime: Mesh::DEFAULT_MAX_LIFETIME, loopback: true };
-    let root = Authority::new_root(&mesh.trust_domain, settings.root_lifetime, Timestamp::now())?;
     let trust_bundle = folder.path().join("ca.crt");
-    write_atomically(&trust_bundle, &root.chain)?;
-    let authority = Authority::new(mesh.trust_domain.clone(), &root, root.chain.clone())?;
+    let rules = Rules { trust_domain: mesh.trust_domain.clone(), root_lifetime: settings.ca.root_lifetime };
+    let rotator = Rotator::new(rules, settings.ca.issuer, trust_bundle.clone())?;
 
     let (engine, tokens) = (Engine::new(mesh.clone()), Tokens::default());
     let listener = TcpListener::bind("127.0.0.1:0").await?;
@@ -82,7 +81,8 @@ pub async fn run(settings: Settings) -> Result<()> {
         trust_bundle,
         tokens,
     };
-    let acceptor = Arc::new(Acceptor::new(Arc::new(authority), Clients::Mesh));
+    let acceptor = Arc::new(Acceptor::new(rotator.authority(), Clients::Mesh));
+    let _rotator = Task::spawn(rotator.run(engine.catalog().clone()));
     let server = Server::new(engine.catalog().clone(), acceptor, launcher.tokens.clone(), mesh.max_lifetime);
     let _server = Task::spawn(server.run(listener));
 

@@ -137,7 +137,10 @@ fn meshed(name: &str, discovery: DiscoveryType, server: &Server, port: &Port) ->
         ..Default::default()
     };
     Cluster {
-        transport_socket: Some(tls::client(names::server_name(&server.key, port.number), &server.identity)),
+        transport_socket: Some(tls::client(
+            names::server_name(&server.key, port.number),
+            server.identity.as_deref().unwrap_or("spiffe://suspended"),
+        )),
         upstream_bind_config: Some(core::BindConfig { socket_options: vec![priority], ..Default::default() }),
         upstream_connection_options: Some(UpstreamConnectionOptions {
             tcp_keepalive: proto::keepalive(),

@@ -21,4 +21,4 @@ pub use gateway::bundles as gateway_bundles;
 pub use resource::{Bundle, BundleId, Kind, Resource, Stage};
 pub use service::bundles as service_bundles;
 pub use tls::{BUNDLE_SECRET, CERTIFICATE_SECRET, bundle_secret, certificate_secret};
-pub use workload::{bundles as workload_bundles, identity_bundles};
+pub use workload::{bundles as workload_bundles, identity_bundles, trust_bundle};

@@ -43,7 +43,12 @@ pub fn bundles(mesh: &Mesh, service: &Service) -> Vec<Bundle> {
     let everyone = [server.callers.as_slice(), &gateways].concat();
     let scope = || vec![Scope::Service(key.clone())];
     vec![
-        Bundle::new(format!("service/{key}"), everyone.clone(), scope(), routing),
+        Bundle::new(
+            format!("service/{key}"),
+            everyone.clone(),
+            if server.identity.is_none() { server.scopes() } else { scope() },
+            routing,
+        ),
         // Pods come and go all the time, and no rollout should wait for that.
         Bundle::new(format!("endpoints/{key}"), everyone.clone(), Vec::new(), endpoints),
         Bundle::new(format!("addresses/{key}"), server.callers.clone(), scope(), addresses),

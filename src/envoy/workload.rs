@@ -7,7 +7,7 @@ use envoy_types::pb::envoy::config::route::v3::RouteConfiguration;
 
 use super::listener::{self, Hop};
 use super::{Bundle, Kind, Resource, Stage, door, inbound, names, route, service};
-use crate::model::{Audience, Binding, Key, Mesh, Role, Scope, Sidecar, Terms, Workload};
+use crate::model::{Audience, Binding, Key, Mesh, Role, Scope, Sidecar, Terms, Trust, Workload};
 
 pub fn bundles(mesh: &Mesh, workload: &Workload) -> Vec<Bundle> {
     let (mut resources, mut bundles) = (vec![ready_table()], Vec::new());
@@ -28,7 +28,7 @@ pub fn bundles(mesh: &Mesh, workload: &Workload) -> Vec<Bundle> {
                 Binding::Captured { ips, addressable: true } => bundles = addresses(sidecar, ips),
                 Binding::Captured { addressable: false, .. } => {}
             }
-            sidecar.served.iter().map(|served| Scope::Service(served.server.key.clone())).collect()
+            sidecar.served.iter().flat_map(|served| served.server.scopes()).collect()
         }
     };
     bundles.push(Bundle::new(
@@ -66,9 +66,16 @@ fn addresses(sidecar: &Sidecar, ips: &[IpAddr]) -> Vec<Bundle> {
     bundles.collect()
 }
 
+pub fn trust_bundle(trust: &Trust) -> Bundle {
+    Bundle::new(Trust::RESOURCE.into(), vec![Audience::Everyone], Vec::new(), vec![for_agent(Trust::RESOURCE, trust)])
+}
+
+fn for_agent(name: &str, value: &impl serde::Serialize) -> Resource {
+    Resource::new(Kind::Agent, Stage::Upstream, name, serde_json::to_vec(value).unwrap_or_default())
+}
+
 pub fn identity_bundles(account: &Key, terms: &Terms) -> Vec<Bundle> {
-    let resource =
-        Resource::new(Kind::Agent, Stage::Upstream, Terms::RESOURCE, serde_json::to_vec(terms).unwrap_or_default());
+    let resource = for_agent(Terms::RESOURCE, terms);
     let (audience, scope) = (Audience::Account(account.clone()), Scope::Identity(account.clone()));
     vec![Bundle::new(format!("identity/{account}"), vec![audience], vec![scope], vec![resource])]
 }

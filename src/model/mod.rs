@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 pub use bowline_filter::policy;
 pub use gateway::{Backend, Gateway, Host, PathMatch, Route};
-pub use identity::{Terms, TrustDomain};
+pub use identity::{KeyAlgorithm, Terms, Trust, TrustDomain};
 use serde::{Deserialize, Serialize};
 pub use service::{Balancing, Endpoint, Port, Protocol, Retry, Server, Service, Subset};
 pub use workload::{Binding, Door, Role, Served, ServedPort, Sidecar, Workload};
@@ -77,6 +77,7 @@ pub enum Audience {
     Account(Key),
     Gateway(Key),
     Pod(PodId),
+    Everyone,
 }
 
 /// What a rollout is counted for.

@@ -3,7 +3,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Audience, Key, policy};
+use super::{Audience, Key, Scope, policy};
 
 /// A service as its callers see it.
 #[derive(Clone, Debug, PartialEq)]
@@ -28,11 +28,23 @@ pub struct Server {
     pub key: Key,
     pub ports: Vec<Port>,
     pub headless: bool,
-    /// The SPIFFE ID that its pods must present.
-    pub identity: String,
+    /// The SPIFFE ID that its pods must present; none will do while it is suspended.
+    pub identity: Option<String>,
     /// The sidecars that may know of it.
     pub callers: Vec<Audience>,
     pub guard: policy::Inbound,
+    /// The suspended ServiceAccounts that its guard or its callers refuse.
+    pub suspensions: Vec<Key>,
+}
+
+impl Server {
+    /// The rollouts that wait for whatever is made of it.
+    pub fn scopes(&self) -> Vec<Scope> {
+        [Scope::Service(self.key.clone())]
+            .into_iter()
+            .chain(self.suspensions.iter().cloned().map(Scope::Identity))
+            .collect()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -71,7 +71,8 @@ impl Workload {
     }
 
     pub fn audiences(&self) -> Vec<Audience> {
-        let mut audiences = vec![Audience::Pod(self.id.clone()), Audience::Account(self.account.clone())];
+        let mut audiences =
+            vec![Audience::Everyone, Audience::Pod(self.id.clone()), Audience::Account(self.account.clone())];
         match &self.role {
             Role::Gateway { gateway, .. } => audiences.push(Audience::Gateway(gateway.clone())),
             Role::Sidecar(_) => audiences.extend(Audience::of_sidecar(&self.account)),

@@ -1,17 +1,24 @@
+//! Signs leaves, which follow the X509-SVID standard.
+
+use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
 use rcgen::{
-    BasicConstraints, CertificateParams, CertificateSigningRequestParams, DistinguishedName, DnType,
-    ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose, PublicKeyData, SanType,
+    CertificateSigningRequestParams, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose, PublicKeyData,
+    SanType, SubjectPublicKeyInfo,
 };
-use x509_parser::prelude::{FromDer, X509Certificate};
+use rustls::pki_types::CertificateSigningRequestDer;
+use rustls::pki_types::pem::PemObject;
+use x509_parser::prelude::{FromDer, X509CertificationRequest};
 
-use super::{Credential, Error, OPERATOR_NAME, Secret, tls};
-use crate::model::{Key, PodId, TrustDomain};
+use super::certificate::{self, Certificate};
+use super::rotation::Ca;
+use super::{Credential, Error, OPERATOR_NAME, Secret, key, tls};
+use crate::model::{Key, KeyAlgorithm, PodId, Terms, Trust, TrustDomain};
 
-/// Certificates start this long ago, so that a peer whose clock is behind accepts a new one.
-const CLOCK_SKEW: Duration = Duration::from_mins(5);
+/// The common name of a certificate in a Secret. It is no pod's UID, so xDS has nothing for it.
+const NO_POD: &str = "Secret";
 
 /// The pod that a token proved.
 #[derive(Clone, Debug, PartialEq)]
@@ -23,66 +30,93 @@ pub struct Holder {
 pub struct Authority {
     trust_domain: TrustDomain,
     issuer: Issuer<'static, KeyPair>,
-    expires: Timestamp,
-    bundle: String,
+    /// What follows a leaf in its chain.
+    intermediates: String,
+    trust: Arc<Trust>,
 }
 
 impl Authority {
-    pub fn new_root(trust_domain: &TrustDomain, lifetime: Duration, now: Timestamp) -> Result<Credential, Error> {
-        let key = KeyPair::generate()?;
-        let mut params = params(&format!("Bowline root {now:.0}"), now, now.saturating_add(lifetime).unwrap_or(now))?;
-        params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-        params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
-        params.subject_alt_names = vec![SanType::URI(trust_domain.prefix().trim_end_matches('/').try_into()?)];
-        Ok(Credential { chain: params.self_signed(&key)?.pem(), key: Secret::new(key.serialize_pem()) })
+    pub fn new(trust_domain: TrustDomain, ca: &Ca, now: Timestamp) -> Result<Self, Error> {
+        let (signer, damaged) = (&ca.signer, |what: &str| Error::Authority(what.into()));
+        let key = KeyPair::from_pem(signer.credential.key.expose())
+            .map_err(|_| damaged("tls.key is not a private key in PEM"))?;
+        let chain = Certificate::all(&signer.credential.chain)?;
+        let own = chain
+            .first()
+            .filter(|own| own.is_ca)
+            .ok_or_else(|| damaged("tls.crt does not begin with a CA's certificate"))?;
+        if own.public_key != key.subject_public_key_info() {
+            return Err(damaged("tls.key does not belong to tls.crt"));
+        }
+        let expires = signer.expires();
+        let authority = Self {
+            trust_domain,
+            issuer: Issuer::from_ca_cert_der(&own.der, key)?,
+            intermediates: chain.iter().filter(|it| **it != signer.root).map(Certificate::pem).collect(),
+            trust: Arc::new(Trust {
+                bundle: ca.bundle(),
+                root: signer.root.id(),
+                issuer: own.id(),
+                since: ca.since,
+                expires,
+            }),
+        };
+        // A trial finds what else would make peers refuse its leaves. An expired CA is not damaged: rotation mends it.
+        let time = now.min(expires.saturating_sub(Duration::from_secs(1)).unwrap_or(now));
+        let (trial, _) = authority.operator(&[], Duration::from_secs(1), time)?;
+        tls::verify(&trial.chain, &signer.root.pem(), time)
+            .map_err(|error| damaged(&format!("its certificates would be refused: {error}")))?;
+        Ok(authority)
     }
 
-    /// `bundle` holds the roots that peers trust.
-    pub fn new(trust_domain: TrustDomain, signer: &Credential, bundle: String) -> Result<Self, Error> {
-        let damaged = |what: &str| Error::Authority(what.into());
-        let key = KeyPair::from_pem(signer.key.expose()).map_err(|_| damaged("the key is not a private key in PEM"))?;
-        let der =
-            tls::certificates(&signer.chain)?.into_iter().next().ok_or_else(|| damaged("there is no certificate"))?;
-        let (_, certificate) =
-            X509Certificate::from_der(&der).map_err(|_| damaged("the certificate cannot be read"))?;
-        if certificate.public_key().raw != key.subject_public_key_info() {
-            return Err(damaged("the key does not belong to the certificate"));
-        }
-        if !certificate.is_ca() {
-            return Err(damaged("the certificate is not that of a CA"));
-        }
-        if !tls::certificates(&bundle)?.contains(&der) {
-            return Err(damaged("the bundle lacks the certificate that signs"));
-        }
-        let expires = Timestamp::from_second(certificate.validity().not_after.timestamp()).unwrap_or(Timestamp::MAX);
-        Ok(Self { trust_domain, issuer: Issuer::from_ca_cert_der(&der, key)?, expires, bundle })
-    }
-
-    pub fn bundle(&self) -> &str {
-        &self.bundle
+    pub fn trust(&self) -> &Arc<Trust> {
+        &self.trust
     }
 
     pub fn trust_domain(&self) -> &TrustDomain {
         &self.trust_domain
     }
 
-    /// Makes an X509-SVID, and says when it ends. Only the key is taken from the request.
+    /// A pod's certificate chain, and when it ends. Only the key is taken from the request.
     pub fn issue(
         &self,
         csr: &str,
         holder: &Holder,
-        lifetime: Duration,
+        terms: &Terms,
         now: Timestamp,
     ) -> Result<(String, Timestamp), Error> {
-        let request =
-            CertificateSigningRequestParams::from_pem(csr).map_err(|error| Error::Request(error.to_string()))?;
-        let id = SanType::URI(self.trust_domain.id(&holder.account).try_into()?);
-        if matches!(request.params.is_ca, IsCa::Ca(_))
-            || request.params.subject_alt_names.iter().any(|name| *name != id)
-        {
-            return Err(Error::Request("it asks for more than the identity of its token".into()));
+        let refuse = |why: &str| Error::Request(why.into());
+        let der = CertificateSigningRequestDer::from_pem_slice(csr.as_bytes()).map_err(|_| refuse("it is not PEM"))?;
+        let (_, parsed) = X509CertificationRequest::from_der(&der).map_err(|_| refuse("it cannot be read"))?;
+        let public_key = &parsed.certification_request_info.subject_pki;
+        let algorithm = key::algorithm(public_key).ok_or_else(|| refuse("its key is weak or of an unknown kind"))?;
+        parsed.verify_signature().map_err(|_| refuse("its signature is wrong"))?;
+
+        let wishes = CertificateSigningRequestParams::from_der(&der)
+            .map_err(|_| refuse("it asks for unknown extensions"))?
+            .params;
+        let id = self.id(&holder.account)?;
+        let signs =
+            wishes.key_usages.iter().any(|it| matches!(it, KeyUsagePurpose::KeyCertSign | KeyUsagePurpose::CrlSign));
+        if signs || matches!(wishes.is_ca, IsCa::Ca(_)) || wishes.subject_alt_names.iter().any(|name| *name != id) {
+            return Err(refuse("it asks for more than the identity of its token"));
         }
-        self.sign(&request.public_key, &holder.pod, vec![id], lifetime, now)
+        if algorithm != terms.key_algorithm {
+            return Err(Error::Algorithm(terms.key_algorithm));
+        }
+        self.sign(&SubjectPublicKeyInfo::from_der(public_key.raw)?, &holder.pod, vec![id], terms.lifetime, now)
+    }
+
+    /// A key and a certificate for pods without a sidecar, which is also valid for `names`.
+    pub fn for_secret(
+        &self,
+        account: &Key,
+        names: &[String],
+        terms: &Terms,
+        now: Timestamp,
+    ) -> Result<Credential, Error> {
+        let names = [vec![self.id(account)?], dns_names(names.iter().map(String::as_str))?].concat();
+        Ok(self.with_new_key(terms.key_algorithm, NO_POD, names, terms.lifetime, now)?.0)
     }
 
     /// A certificate for the operator itself, which is also valid for `names`.
@@ -92,10 +126,24 @@ impl Authority {
         lifetime: Duration,
         now: Timestamp,
     ) -> Result<(Credential, Timestamp), Error> {
-        let key = KeyPair::generate()?;
-        let names =
-            names.iter().map(String::as_str).chain([OPERATOR_NAME]).map(|name| name.try_into().map(SanType::DnsName));
-        let (chain, expires) = self.sign(&key, OPERATOR_NAME, names.collect::<Result<_, _>>()?, lifetime, now)?;
+        let names = dns_names(names.iter().map(String::as_str).chain([OPERATOR_NAME]))?;
+        self.with_new_key(KeyAlgorithm::default(), OPERATOR_NAME, names, lifetime, now)
+    }
+
+    fn id(&self, account: &Key) -> Result<SanType, Error> {
+        Ok(SanType::URI(self.trust_domain.id(account).try_into()?))
+    }
+
+    fn with_new_key(
+        &self,
+        algorithm: KeyAlgorithm,
+        common_name: &str,
+        names: Vec<SanType>,
+        lifetime: Duration,
+        now: Timestamp,
+    ) -> Result<(Credential, Timestamp), Error> {
+        let key = key::generate(algorithm)?;
+        let (chain, expires) = self.sign(&key, common_name, names, lifetime, now)?;
         Ok((Credential { chain, key: Secret::new(key.serialize_pem()) }, expires))
     }
 
@@ -107,30 +155,21 @@ impl Authority {
         lifetime: Duration,
         now: Timestamp,
     ) -> Result<(String, Timestamp), Error> {
-        if self.expires <= now {
-            return Err(Error::Authority(format!("the CA expired at {}", self.expires)));
+        if self.trust.expires <= now {
+            return Err(Error::Authority(format!("the CA expired at {}", self.trust.expires)));
         }
-        let expires = now.saturating_add(lifetime).unwrap_or(now).min(self.expires);
-        let mut params = params(common_name, now, expires)?;
+        let expires = now.saturating_add(lifetime).unwrap_or(now).min(self.trust.expires);
+        let mut params = certificate::params(common_name, now, expires)?;
         params.subject_alt_names = names;
         params.is_ca = IsCa::ExplicitNoCa;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         params.use_authority_key_identifier_extension = true;
-        Ok((params.signed_by(key, &self.issuer)?.pem(), Timestamp::from_second(expires.as_second()).unwrap_or(expires)))
+        let chain = params.signed_by(key, &self.issuer)?.pem() + &self.intermediates;
+        Ok((chain, Timestamp::from_second(expires.as_second()).unwrap_or(expires)))
     }
 }
 
-fn params(common_name: &str, now: Timestamp, expires: Timestamp) -> Result<CertificateParams, Error> {
-    let time =
-        |at: Timestamp| time::OffsetDateTime::from_unix_timestamp(at.as_second()).map_err(|_| rcgen::Error::Time);
-    let mut serial = [0; 16];
-    aws_lc_rs::rand::fill(&mut serial).map_err(|_| rcgen::Error::RingUnspecified)?;
-    let mut params = CertificateParams::default();
-    params.serial_number = Some(serial.to_vec().into());
-    params.distinguished_name = DistinguishedName::new();
-    params.distinguished_name.push(DnType::CommonName, common_name);
-    params.not_before = time(now.saturating_sub(CLOCK_SKEW).unwrap_or(now))?;
-    params.not_after = time(expires)?;
-    Ok(params)
+fn dns_names<'a>(names: impl Iterator<Item = &'a str>) -> Result<Vec<SanType>, Error> {
+    Ok(names.map(|name| name.try_into().map(SanType::DnsName)).collect::<Result<_, _>>()?)
 }

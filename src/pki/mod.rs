@@ -1,15 +1,22 @@
 //! The certificate authority, and certificates as functions of time.
 
 mod authority;
+mod certificate;
 pub mod issuance;
+mod key;
 mod peer;
+pub mod rotation;
+mod signer;
+mod stored;
 pub mod tls;
 
 #[cfg(test)]
 mod tests;
 
 pub use authority::{Authority, Holder};
+pub use certificate::Certificate;
 pub use peer::Peer;
+pub use signer::Signer;
 
 /// The name in the operator's certificates. No workload can be given a name under `.internal`.
 pub const OPERATOR_NAME: &str = "operator.bowline.internal";
@@ -18,6 +25,8 @@ pub const OPERATOR_NAME: &str = "operator.bowline.internal";
 pub enum Error {
     #[error("the certificate request is refused: {0}")]
     Request(String),
+    #[error("the key must be of the kind {0:?}")]
+    Algorithm(crate::model::KeyAlgorithm),
     #[error("{0}")]
     Authority(String),
     #[error("cannot make a key or certificate: {0}")]

@@ -68,6 +68,14 @@ pub fn client(bundle: &str, credential: Option<&Credential>) -> Result<Arc<Clien
     Ok(Arc::new(config))
 }
 
+/// Checks a chain as a server would check a client's.
+pub fn verify(chain: &str, bundle: &str, at: jiff::Timestamp) -> Result<(), Error> {
+    let verifier = WebPkiClientVerifier::builder_with_provider(roots(bundle)?, provider()).build().map_err(failed)?;
+    let (chain, at) = (certificates(chain)?, UnixTime::since_unix_epoch(at.as_duration().unsigned_abs()));
+    let (leaf, intermediates) = chain.split_first().ok_or_else(|| failed("there is no certificate"))?;
+    verifier.verify_client_cert(leaf, intermediates, at).map(drop).map_err(|error| Error::Authority(error.to_string()))
+}
+
 /// For an application's HTTPS probe, whose certificate the kubelet does not check either.
 pub fn unverified_client() -> Result<Arc<ClientConfig>, Error> {
     let builder =

@@ -46,7 +46,7 @@ pub fn decode(
                 metadata.labels.as_ref().and_then(|labels| labels.get(INJECT_LABEL)).is_some_and(|it| it == "enabled");
             Object::Namespace(Namespace { meta, inject })
         }
-        Kind::Deployment | Kind::ConfigMap | Kind::ServiceAccount | Kind::Event => return Ok(None),
+        Kind::Deployment | Kind::ConfigMap | Kind::ServiceAccount | Kind::Secret | Kind::Event => return Ok(None),
         Kind::Pod => return Ok(pod(metadata, body).map(Object::Pod)),
     }))
 }

@@ -22,6 +22,7 @@ pub enum Kind {
     Deployment,
     ConfigMap,
     ServiceAccount,
+    Secret,
     Event,
 }
 
@@ -30,7 +31,7 @@ impl Kind {
         [Self::MeshService, Self::ApiVersion, Self::RateLimit, Self::CircuitPolicy, Self::MeshIdentity];
     pub const GATEWAY_API: [Self; 2] = [Self::Gateway, Self::HttpRoute];
     /// Of these, only Bowline's own children are watched.
-    pub const CHILDREN: [Self; 3] = [Self::Deployment, Self::ConfigMap, Self::ServiceAccount];
+    pub const CHILDREN: [Self; 4] = [Self::Deployment, Self::ConfigMap, Self::ServiceAccount, Self::Secret];
 
     pub fn watched() -> impl Iterator<Item = Self> {
         Self::BOWLINE
@@ -56,6 +57,7 @@ impl Kind {
             Self::Namespace => ("", "v1", "Namespace", "namespaces"),
             Self::ConfigMap => ("", "v1", "ConfigMap", "configmaps"),
             Self::ServiceAccount => ("", "v1", "ServiceAccount", "serviceaccounts"),
+            Self::Secret => ("", "v1", "Secret", "secrets"),
             Self::Event => ("events.k8s.io", "v1", "Event", "events"),
             Self::Deployment => ("apps", "v1", "Deployment", "deployments"),
         }

@@ -14,6 +14,7 @@ pub use kind::{Kind, Subject};
 pub use object::{Declared, Meta, Object, Pod, Service};
 pub use store::Store;
 
+use crate::model::Trust;
 use crate::pod::Installation;
 
 #[derive(Clone, Debug)]
@@ -22,7 +23,6 @@ pub enum Event {
     Remove(Subject),
     /// Whether the source has the kind at all.
     Installed(Kind, bool),
-    /// The CA's roots, in PEM.
-    TrustBundle(Arc<str>),
+    Trust(Arc<Trust>),
     Installation(Arc<Installation>),
 }

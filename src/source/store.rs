@@ -12,7 +12,7 @@ use crate::api::gateway::{self, GatewaySpec, HttpRouteSpec};
 use crate::api::mesh_identity::MeshIdentitySpec;
 use crate::api::mesh_service::MeshServiceSpec;
 use crate::api::rate_limit::RateLimitSpec;
-use crate::model::Key;
+use crate::model::{Key, Trust};
 use crate::pod::Installation;
 
 pub type Table<T> = BTreeMap<Key, T>;
@@ -46,7 +46,7 @@ pub struct Store {
     pub services: Table<Service>,
     pub pods: Table<Pod>,
     pub namespaces: Table<Namespace>,
-    pub trust_bundle: Option<Arc<str>>,
+    pub trust: Option<Arc<Trust>>,
     pub installation: Option<Arc<Installation>>,
     /// The kinds whose CRDs are not installed.
     pub missing: BTreeSet<Kind>,

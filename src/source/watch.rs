@@ -60,9 +60,13 @@ impl Update {
 fn live(DynamicObject { mut metadata, mut data, .. }: DynamicObject) -> Live {
     let status = data.as_object_mut().and_then(|members| members.remove("status")).unwrap_or_default();
     metadata.managed_fields = None;
-    let owner = decode::meta(&metadata)
-        .owner
-        .filter(|it| matches!(it.subject.kind, Kind::MeshService | Kind::Gateway | Kind::Namespace));
+    if let Some(key) = data.pointer_mut("/data/tls.key") {
+        // No private key is kept, only whether there is one.
+        *key = (*key != "").into();
+    }
+    let owner = decode::meta(&metadata).owner.filter(|it| {
+        matches!(it.subject.kind, Kind::MeshService | Kind::MeshIdentity | Kind::Gateway | Kind::Namespace)
+    });
     let child = owner.map(|owner| {
         data.as_object_mut().map(|members| members.insert("metadata".into(), json!(metadata)));
         (owner.subject, data.to_string().into())

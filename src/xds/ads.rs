@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use envoy_types::pb::envoy::config::core::v3::Node;
 use envoy_types::pb::envoy::service::discovery::v3::DeltaDiscoveryRequest;
 use futures::Stream;
 use tonic::{Status, Streaming};
@@ -11,7 +12,9 @@ use tonic_prost::ProstCodec;
 use super::Catalog;
 use super::catalog::Subscription;
 use super::session::{Push, Session};
+use crate::envoy::Kind;
 use crate::model::PodId;
+use crate::pki::issuance::Holding;
 
 pub const PATH: &str = "/envoy.service.discovery.v3.AggregatedDiscoveryService/DeltaAggregatedResources";
 
@@ -56,6 +59,16 @@ pub async fn serve(
     tonic::server::Grpc::new(ProstCodec::default()).streaming(open, request).await
 }
 
+/// How an agent says what its Envoy holds. xDS has no field for it, and the node is otherwise unused.
+pub fn report(holding: &Holding) -> DeltaDiscoveryRequest {
+    let node = serde_json::to_string(holding).ok().map(|id| Node { id, ..Node::default() });
+    DeltaDiscoveryRequest { type_url: Kind::Agent.type_url().into(), node, ..Default::default() }
+}
+
+fn holding(request: &DeltaDiscoveryRequest) -> Option<Holding> {
+    serde_json::from_str(&request.node.as_ref().filter(|_| request.type_url == Kind::Agent.type_url())?.id).ok()
+}
+
 struct Proxy {
     subscription: Subscription,
     session: Session,
@@ -80,6 +93,9 @@ impl Proxy {
                 () = self.subscription.changed() => {}
                 request = self.requests.message() => {
                     let request = request.ok()??;
+                    if let Some(holding) = holding(&request) {
+                        self.subscription.hold(holding);
+                    }
                     if let (Some(resource), Some(error)) = (self.session.receive(&request), &request.error_detail) {
                         tracing::warn!(?resource, reason = ?format!("{:.1024}", error.message), "a proxy rejected a resource");
                     }

@@ -7,12 +7,15 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use tokio::sync::Notify;
 
 use super::tally::{Lag, ScopeWatch, Tally};
-use crate::envoy::{Bundle, BundleId};
-use crate::model::{Audience, Key, PodId, Scope, Terms};
+use crate::envoy::{self, Bundle, BundleId};
+use crate::model::{Audience, Key, PodId, Scope, Terms, Trust};
+use crate::pki::issuance::Holding;
+use crate::pki::rotation::Standing;
 
 /// A pod that may connect.
 pub struct Profile {
     pub name: Key,
+    pub account: Key,
     pub audiences: Vec<Audience>,
 }
 
@@ -52,6 +55,7 @@ struct Stream {
     evicted: bool,
     /// Nothing is on its way to the proxy.
     quiet: bool,
+    holding: Option<Holding>,
     inbox: BTreeSet<BundleId>,
     lags: BTreeMap<Scope, Lag>,
     wake: Arc<Notify>,
@@ -193,6 +197,20 @@ impl Catalog {
         });
     }
 
+    pub fn publish_trust(&self, trust: &Trust) {
+        self.publish(Publication { bundles: vec![envoy::trust_bundle(trust)], ..Publication::default() });
+    }
+
+    /// Every pod that has a proxy.
+    pub fn pods(&self) -> Vec<(PodId, Key)> {
+        self.lock().pods.iter().map(|(id, profile)| (id.clone(), profile.name.clone())).collect()
+    }
+
+    /// What the connected proxies last said of their roots.
+    pub fn standings(&self) -> HashMap<PodId, Standing> {
+        self.lock().streams.values().filter_map(|stream| Some((stream.pod.clone(), stream.holding?.standing))).collect()
+    }
+
     /// The terms that a MeshIdentity sets for a ServiceAccount.
     pub fn terms(&self, account: &Key) -> Option<Terms> {
         self.lock().terms.get(account).copied()
@@ -208,6 +226,11 @@ impl Catalog {
             if let Some(profile) = &stream.profile {
                 let lag = stream.lags.get(scope);
                 tally.count(&lag.map(|_| profile.name.to_string()).unwrap_or_default(), lag);
+                if let (Scope::Identity(account), Some(holding)) = (scope, stream.holding)
+                    && *account == profile.account
+                {
+                    tally.note_certificate(holding.expires, holding.renews);
+                }
             }
         }
         tally
@@ -238,7 +261,16 @@ impl Catalog {
             let number = state.last_stream;
             state.streams_in.add(&[Audience::Pod(pod.clone())], &number);
             let (inbox, lags) = Default::default();
-            let stream = Stream { pod, profile: None, evicted: false, quiet: false, inbox, lags, wake: wake.clone() };
+            let stream = Stream {
+                pod,
+                profile: None,
+                evicted: false,
+                quiet: false,
+                holding: None,
+                inbox,
+                lags,
+                wake: wake.clone(),
+            };
             state.streams.insert(number, stream);
             state.admit(number);
             number
@@ -272,6 +304,16 @@ impl Subscription {
         stream.quiet &= stream.inbox.is_empty();
         let inbox = std::mem::take(&mut stream.inbox).into_iter();
         Some(inbox.map(|id| (id.clone(), state.bundles.get(&id).filter(is_for_stream).cloned())).collect())
+    }
+
+    pub fn hold(&self, holding: Holding) {
+        self.catalog.change(|state| {
+            let Some(stream) = state.streams.get_mut(&self.number) else { return };
+            stream.holding = Some(holding);
+            state
+                .changed_scopes
+                .extend(stream.profile.as_ref().map(|profile| Scope::Identity(profile.account.clone())));
+        });
     }
 
     /// `quiet`: nothing is on its way to the proxy.

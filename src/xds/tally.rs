@@ -1,6 +1,7 @@
 use std::collections::HashSet;
 use std::sync::{Arc, Mutex, PoisonError};
 
+use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
@@ -27,6 +28,8 @@ pub struct Tally {
     pub waiting_for: Option<String>,
     /// The first proxy by name that refused, and why.
     pub rejection: Option<(String, String)>,
+    /// For an identity: the earliest expiry and the earliest renewal among its certificates.
+    pub certificates: Option<(Timestamp, Timestamp)>,
 }
 
 impl Tally {
@@ -34,6 +37,7 @@ impl Tally {
         let one = Self {
             revision: self.revision,
             diverged: false,
+            certificates: None,
             total: 1,
             acknowledged: lag.is_none().into(),
             waiting_for: (lag == Some(&Lag::Pending)).then(|| proxy.into()),
@@ -46,9 +50,15 @@ impl Tally {
         self.add(one);
     }
 
+    pub fn note_certificate(&mut self, expires: Timestamp, renews: Timestamp) {
+        let (first_expiry, first_renewal) = self.certificates.unwrap_or((expires, renews));
+        self.certificates = Some((first_expiry.min(expires), first_renewal.min(renews)));
+    }
+
     /// Proxies that were sent another revision have not acknowledged this one, whatever they answered.
     pub fn add(&mut self, other: Self) {
         self.total += other.total;
+        other.certificates.into_iter().for_each(|(expires, renews)| self.note_certificate(expires, renews));
         self.diverged |= other.revision != self.revision;
         if other.revision == self.revision {
             self.acknowledged += other.acknowledged;

@@ -161,7 +161,11 @@ fn a_proxy_that_reconnects_loses_what_is_gone_only_once_its_tables_are_known() {
 #[test]
 fn a_tally_never_counts_an_answer_from_before_the_change() {
     let catalog = Arc::new(Catalog::default());
-    let profile = Profile { name: Key::new("shop", "pod"), audiences: vec![Audience::Pod("pod".into())] };
+    let profile = Profile {
+        name: Key::new("shop", "pod"),
+        account: Key::default(),
+        audiences: vec![Audience::Pod("pod".into())],
+    };
     let subscription = catalog.subscribe("pod".into());
     catalog.publish(Publication {
         bundles: vec![service("a", "v1", "")],

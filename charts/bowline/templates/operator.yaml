@@ -29,6 +29,9 @@ spec:
       {{- with .Values.operator.tolerations }}
       tolerations: {{ toJson . }}
       {{- end }}
+      {{- with .Values.ca.issuerSecret }}
+      volumes: [{name: issuer, secret: {secretName: {{ quote . }}}}]
+      {{- end }}
       topologySpreadConstraints:
       - maxSkew: 1
         topologyKey: kubernetes.io/hostname
@@ -45,6 +48,11 @@ spec:
         - --health-listen=[::]:15020
         - --trust-domain={{ .Values.trustDomain }}
         - --max-lifetime={{ .Values.maxLifetime }}
+        - --root-lifetime={{ .Values.ca.rootLifetime }}
+        {{- if .Values.ca.issuerSecret }}
+        - --issuer=/var/run/bowline/issuer
+        volumeMounts: [{name: issuer, mountPath: /var/run/bowline/issuer, readOnly: true}]
+        {{- end }}
         env:
         - name: POD_NAME
           valueFrom: {fieldRef: {apiVersion: v1, fieldPath: metadata.name}}

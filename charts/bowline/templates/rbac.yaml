@@ -28,6 +28,11 @@ rules:
 - apiGroups: [""]
   resources: [services, serviceaccounts, configmaps]
   verbs: [get, list, watch, create, patch]
+# The Secret that a MeshIdentity asks for with secretName, which goes when that does. RBAC cannot limit this to
+# Bowline's own Secrets; the operator lists only those, by label.
+- apiGroups: [""]
+  resources: [secrets]
+  verbs: [get, list, watch, create, patch, delete]
 # A Deployment for each Gateway.
 - apiGroups: [apps]
   resources: [deployments]
@@ -69,15 +74,11 @@ metadata:
   namespace: {{ .Release.Namespace }}
   labels: {{- include "bowline.labels" . | nindent 4 }}
 rules:
-# The CA's root and key, the only Secret that it can read.
+# Each step of a root rotation replaces the CA's Secret, if nobody else has.
 - apiGroups: [""]
   resources: [secrets]
   resourceNames: [bowline-ca]
-  verbs: [get]
-# It makes the CA on the first start. RBAC cannot limit creation to a name.
-- apiGroups: [""]
-  resources: [secrets]
-  verbs: [create]
+  verbs: [update]
 # The election of the replica that writes.
 - apiGroups: [coordination.k8s.io]
   resources: [leases]

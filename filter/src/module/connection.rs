@@ -8,23 +8,23 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use super::shared::Registry;
 use crate::access;
-use crate::policy::{Allow, Inbound};
+use crate::policy::Inbound;
 
-static RULES: Registry<Vec<Allow>> = Registry::new();
+static RULES: Registry<Inbound> = Registry::new();
 
 /// A service's rules. Loading new ones also changes them for the connections that are open.
-pub struct Rules(Arc<Mutex<Vec<Allow>>>);
+pub struct Rules(Arc<Mutex<Inbound>>);
 
 impl Rules {
     pub fn load(policy: Inbound) -> Self {
-        let rules = RULES.get(policy.service);
-        *rules.lock().unwrap_or_else(PoisonError::into_inner) = policy.allow;
+        let rules = RULES.get(policy.service.clone());
+        *rules.lock().unwrap_or_else(PoisonError::into_inner) = policy;
         Self(rules)
     }
 }
 
 pub struct Connection {
-    rules: Arc<Mutex<Vec<Allow>>>,
+    rules: Arc<Mutex<Inbound>>,
     caller: OnceCell<String>,
 }
 

@@ -1,0 +1,37 @@
+//! Bounds the rate of requests for certificates.
+
+use std::sync::{Mutex, PoisonError};
+use std::time::Instant;
+
+use bowline_filter::bucket::Buckets;
+
+use crate::model::policy::Rate;
+
+pub struct Throttle {
+    rate: Rate,
+    started: Instant,
+    buckets: Mutex<Buckets>,
+}
+
+impl Throttle {
+    pub fn new(per_second: u32, burst: u32) -> Self {
+        Self {
+            rate: Rate { requests: per_second, period_ns: 1_000_000_000, burst },
+            started: Instant::now(),
+            buckets: Mutex::default(),
+        }
+    }
+
+    pub fn admits(&self, client: &str) -> bool {
+        let (key, now) = (
+            [crate::digest(client.as_bytes()), 0],
+            u64::try_from(self.started.elapsed().as_nanos()).unwrap_or(u64::MAX),
+        );
+        let mut buckets = self.buckets.lock().unwrap_or_else(PoisonError::into_inner);
+        let admitted = buckets.peek(key, self.rate, now).remaining(self.rate) > 0;
+        if admitted {
+            buckets.take(key, self.rate, now);
+        }
+        admitted
+    }
+}
