@@ -11,7 +11,7 @@ use crate::space::{ECHO, IDLE, SYSTEM, Space, as_root, bare, kubectl, pod, repli
 const OPERATORS: &str = "pods -l app.kubernetes.io/component=operator";
 
 /// A pod that sees the node's processes, since the images have no shell to send a signal from.
-fn node_pod() -> Value {
+pub fn node_pod() -> Value {
     let mut node = as_root(bare(pod("node", IDLE)), "KILL");
     node["spec"]["hostPID"] = true.into();
     node
@@ -41,6 +41,15 @@ async fn operators() -> (Value, Value) {
     let (mut leaders, mut followers) =
         until("one of two leads", find, |(leaders, others)| leaders.len() == 1 && others.len() == 1).await;
     (leaders.remove(0), followers.remove(0))
+}
+
+/// It is deleted too, or the kubelet would restart it and it would go on holding the Lease.
+pub async fn kill_leader(space: &Space) -> Value {
+    let (leader, _) = operators().await;
+    let id = process(space, &leader["status"]["containerStatuses"][0], "bowline").await;
+    kubectl(SYSTEM).run(&format!("delete pod {} --wait=false", leader["metadata"]["name"].as_str().unwrap())).await;
+    space.exec("node", &format!("kill -KILL {id}")).await;
+    leader
 }
 
 #[tokio::test]
@@ -82,11 +91,7 @@ async fn killing_the_leader_under_load_fails_no_request() {
     space.reach("web", "orders/").await;
     let load = space.background("web", "load orders/").await;
 
-    // Deleted too, or the kubelet would restart it and it would go on holding the Lease.
-    let (leader, _) = operators().await;
-    let id = process(&space, &leader["status"]["containerStatuses"][0], "bowline").await;
-    kubectl(SYSTEM).run(&format!("delete pod {} --wait=false", leader["metadata"]["name"].as_str().unwrap())).await;
-    space.exec("node", &format!("kill -KILL {id}")).await;
+    let leader = kill_leader(&space).await;
 
     space.declare(&object("ApiVersion", "v1", "service: orders, version: v1")).await;
     space.proxies("apiversion/v1", "3/3").await;

@@ -27,7 +27,7 @@ async fn the_chart_passes_its_test_and_renders_what_is_live() {
 }
 
 #[tokio::test]
-async fn the_built_in_roles_cover_bowlines_kinds_and_the_operator_reads_no_secret() {
+async fn the_built_in_roles_cover_bowlines_kinds_and_the_operator_cannot_edit_them() {
     let space = Space::new("roles").await;
     let may =
         async |user: &str, request: &str| space.try_run(&format!("auth can-i {request} --as {user}"), "").await.is_ok();
@@ -39,7 +39,9 @@ async fn the_built_in_roles_cover_bowlines_kinds_and_the_operator_reads_no_secre
     }
     let operator = format!("system:serviceaccount:{SYSTEM}:bowline");
     assert!(may(&operator, "watch pods").await);
-    for request in ["get secrets", "list secrets", "create pods", "delete services", "patch meshservices"] {
+    for request in
+        ["get nodes", "create pods", "create pods --subresource exec", "delete services", "patch meshservices"]
+    {
         assert!(!may(&operator, request).await, "{request}");
     }
 }

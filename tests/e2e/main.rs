@@ -4,6 +4,7 @@
 
 mod availability;
 mod capture;
+mod certificates;
 mod helm;
 mod mesh;
 mod pods;

@@ -164,5 +164,4 @@ async fn ten_thousand_unrelated_secrets_cost_no_memory() {
     futures::stream::iter(0..10_000).for_each_concurrent(16, create).await;
     flush(&cluster, "marker-2").await;
     assert!(operator.resident_kib() < before + 2048, "{before} KiB before, {} KiB after", operator.resident_kib());
-    assert!(!cluster.api.requests().contains(&"GET /api/v1/secrets".into()));
 }

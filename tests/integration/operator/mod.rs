@@ -1,8 +1,10 @@
 //! `bowline operator` against a real kube-apiserver and etcd.
 
 mod children;
+mod identities;
 mod issuance;
 mod rollouts;
+mod rotation;
 mod schema;
 
 use std::net::SocketAddr;

@@ -23,7 +23,7 @@ async fn the_shop_serves_as_soon_as_the_ready_file_lists_it() {
         Vec::from_iter(replicas),
         [("shop/orders-v1", 1), ("shop/orders-v2", 1), ("shop/payments", 2), ("shop/web", 1)]
     );
-    assert!(std::fs::read_to_string(ready["trustBundle"].as_str().unwrap()).unwrap().contains("BEGIN CERTIFICATE"));
+    assert!(dev.trust_bundle().contains("BEGIN CERTIFICATE"));
     assert!(!dev.process.log().contains(" envoy "), "Envoy has nothing to warn of");
 }
 

@@ -9,4 +9,5 @@ mod gateway;
 mod limits;
 mod protocols;
 mod retries;
+mod rotation;
 mod versions;

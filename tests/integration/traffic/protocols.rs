@@ -6,7 +6,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 /// Empty if the connection is closed first.
-async fn read(stream: &mut TcpStream, length: usize) -> String {
+pub async fn read(stream: &mut TcpStream, length: usize) -> String {
     let mut bytes = vec![0; length];
     let read = tokio::time::timeout(bowline_test_support::PATIENCE, stream.read_exact(&mut bytes)).await.unwrap();
     read.map(|_| String::from_utf8(bytes).unwrap()).unwrap_or_default()

@@ -25,7 +25,7 @@ impl ApiServer {
         let start = |program: &str, arguments: &str| {
             Process::start(Command::new(program).current_dir(&folder).args(arguments.split_whitespace()))
         };
-        let key = rcgen::KeyPair::generate().unwrap();
+        let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
         write("signing.key", key.serialize_pem());
         write("signing.pub", key.public_key_pem());
         write("tokens.csv", "admin-token,admin,admin,system:masters".into());

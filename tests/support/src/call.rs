@@ -22,6 +22,7 @@ pub struct Call {
     headers: Vec<(String, String)>,
     body: Bytes,
     http2: bool,
+    tunnel: bool,
 }
 
 #[derive(Debug)]
@@ -59,7 +60,16 @@ impl Reply {
 pub fn call(address: SocketAddr, url: &str) -> Call {
     let (host, path) = url.split_once('/').unwrap_or((url, ""));
     let (headers, body) = Default::default();
-    Call { address, method: "GET".into(), host: host.into(), path: format!("/{path}"), headers, body, http2: false }
+    Call {
+        address,
+        method: "GET".into(),
+        host: host.into(),
+        path: format!("/{path}"),
+        headers,
+        body,
+        http2: false,
+        tunnel: false,
+    }
 }
 
 /// gRPC's health check.
@@ -86,6 +96,11 @@ impl Call {
         Self { http2: true, ..self }
     }
 
+    /// Inside a CONNECT to its host.
+    pub fn tunnel(self) -> Self {
+        Self { tunnel: true, ..self }
+    }
+
     pub async fn send(&self) -> Reply {
         self.try_send().await.unwrap_or_else(|error| panic!("{error}: {self:?}"))
     }
@@ -105,7 +120,13 @@ impl Call {
     }
 
     pub async fn connect(&self) -> Result<Connection, Error> {
-        let stream = TcpStream::connect(self.address).await?;
+        let stream = if self.tunnel {
+            let (head, stream) =
+                raw(self.address, &[&format!("CONNECT {} HTTP/1.1", self.host), &format!("host: {}", self.host)]).await;
+            head.starts_with("HTTP/1.1 200").then_some(stream).ok_or(head)?
+        } else {
+            TcpStream::connect(self.address).await?
+        };
         stream.set_nodelay(true)?;
         Ok(if self.http2 {
             let (sender, connection) = http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await?;

@@ -83,6 +83,10 @@ impl Dev {
         serde_json::from_slice(&std::fs::read(self.file("ready.json")).unwrap()).unwrap()
     }
 
+    pub fn trust_bundle(&self) -> String {
+        std::fs::read_to_string(self.ready()["trustBundle"].as_str().unwrap()).unwrap()
+    }
+
     /// `workload` is a Deployment's name in `shop`, or `namespace/name`.
     fn address(&self, section: &str, workload: &str, pointer: &str) -> SocketAddr {
         let key = if workload.contains('/') { workload.into() } else { format!("shop/{workload}") };

@@ -6,6 +6,7 @@ pub mod call;
 pub mod dev;
 pub mod kubectl;
 pub mod load;
+pub mod openssl;
 pub mod operator;
 pub mod process;
 pub mod relay;

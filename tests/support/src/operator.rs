@@ -67,7 +67,7 @@ impl Cluster {
         cluster
     }
 
-    fn write(&self, name: &str, text: &str) -> PathBuf {
+    pub fn write(&self, name: &str, text: &str) -> PathBuf {
         let path = self.server.folder.path().join(name);
         std::fs::write(&path, text).unwrap();
         path
@@ -84,20 +84,27 @@ impl Cluster {
     }
 
     pub async fn restart_operator(&mut self) {
+        self.restart_operator_with(&[]).await;
+    }
+
+    pub async fn restart_operator_with(&mut self, arguments: &[&str]) {
         self.operator = None;
-        let operator = self.spawn_operator(&[]);
+        let operator = self.spawn_operator(arguments);
         self.wire.lead_to(Some(operator.address().await));
         self.operator = Some(operator);
     }
 
+    /// The text of some entries of a Secret, all from one version of it.
+    pub async fn secret<const N: usize>(&self, name: &str, keys: [&str; N]) -> [String; N] {
+        let template = keys.map(|key| format!("{{{{index .data {key:?} | base64decode}}}}|")).concat();
+        let text = self.kubectl.run_with(&format!("get secret {name} -o go-template-file=/dev/stdin"), &template).await;
+        let mut entries = text.split('|');
+        keys.map(|_| entries.next().unwrap().into())
+    }
+
     /// The roots in the CA's Secret.
     pub async fn trust_bundle(&self) -> String {
-        self.kubectl
-            .run_with(
-                "get -n default secret bowline-ca -o go-template-file=/dev/stdin",
-                r#"{{index .data "ca.crt" | base64decode}}"#,
-            )
-            .await
+        self.secret("-n default bowline-ca", ["ca.crt"]).await.concat()
     }
 
     /// Creates a ready pod, doing the kubelet's part. Its only container is named `container`.

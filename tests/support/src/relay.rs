@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use http::{Method, Request, Response};
+use http::{Request, Response};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
@@ -55,7 +55,7 @@ pub struct ApiRelay {
 
 #[derive(Default)]
 struct ApiState {
-    requests: Vec<(Method, String)>,
+    requests: Vec<String>,
     /// While disturbing, the lists that have failed once.
     failed_lists: Option<HashSet<String>>,
 }
@@ -87,16 +87,11 @@ impl ApiRelay {
         self.state.lock().unwrap().failed_lists.as_ref().map_or(0, HashSet::len)
     }
 
-    /// Each request so far, as `METHOD /path`.
-    pub fn requests(&self) -> Vec<String> {
-        self.state.lock().unwrap().requests.iter().map(|(method, path)| format!("{method} {path}")).collect()
-    }
-
-    /// Token reviews store nothing, and the Lease is renewed all the time.
+    /// Each as `METHOD /path`. Token reviews store nothing, and the Lease is renewed all the time.
     pub fn writes(&self) -> Vec<String> {
         let is_write =
-            |it: &String| !it.starts_with("GET") && !it.ends_with("/tokenreviews") && !it.contains("/leases");
-        self.requests().into_iter().filter(is_write).collect()
+            |it: &&String| !it.starts_with("GET") && !it.ends_with("/tokenreviews") && !it.contains("/leases");
+        self.state.lock().unwrap().requests.iter().filter(is_write).cloned().collect()
     }
 }
 
@@ -109,7 +104,7 @@ async fn forward(
     let (path, is_list) = (head.uri.path().to_owned(), head.uri.query().is_some_and(|query| query.contains("limit=")));
     let is_first_list = {
         let mut state = state.lock().unwrap();
-        state.requests.push((head.method.clone(), path.clone()));
+        state.requests.push(format!("{} {path}", head.method));
         state.failed_lists.as_mut().filter(|_| is_list).map(|failed| failed.insert(path.clone()))
     };
     match is_first_list {
