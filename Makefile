@@ -60,7 +60,7 @@ chart: $(HELM) ## Package the chart into target/
 test-images: packages
 	cargo test --locked --no-run --test e2e
 	cargo build --locked --workspace --bins
-	scripts/rootfs.sh $(TARGET)/test-rootfs $(TARGET)/debug/bowline $(TARGET)/debug/client /bin/busybox $(NFT)
+	scripts/rootfs.sh $(TARGET)/test-rootfs $(TARGET)/debug/bowline $(TARGET)/debug/client /bin/busybox $(NFT) /usr/bin/openssl
 	scripts/image.sh $(TARGET)/test-rootfs bowline-test:dev '["sh", "-c"]' $(IMAGES)/test.tar
 	scripts/rootfs.sh $(TARGET)/test-rootfs /bin/busybox
 	scripts/image.sh $(TARGET)/test-rootfs bowline-pause:dev '["sleep", "inf"]' $(IMAGES)/pause.tar

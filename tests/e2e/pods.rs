@@ -1,9 +1,9 @@
 //! Injection, and the life of a pod with a sidecar.
 
-use bowline_test_support::{service, until};
+use bowline_test_support::{gateway, service, until};
 use serde_json::{Value, json};
 
-use crate::space::{ECHO, IDLE, Space, bare, is_injected, pod, replicated, spec};
+use crate::space::{ECHO, IDLE, SYSTEM, Space, bare, is_injected, kubectl, pod, replicated, spec};
 
 /// The state of the application's container once it has ended.
 pub fn ending(pod: &Value) -> &Value {
@@ -149,4 +149,38 @@ async fn probes_of_a_strict_pod_pass_exactly_while_the_application_is_healthy() 
         containers("ready", &["app", "grpc", "tcp"]).await;
         space.exec("orders", &format!("kill {application}")).await;
     }
+}
+
+#[tokio::test]
+async fn an_https_probe_and_an_http_hook_reach_a_strict_pod() {
+    let space = Space::new("hooks").await;
+    space.declare(&service("orders", "")).await;
+    let https = "cd /tmp; openssl req -x509 -config /dev/null -subj /CN=any -newkey rsa:2048 -nodes -keyout key -out crt; \
+                 openssl s_server -key key -cert crt -accept 8443 -www";
+    let recorder = r"nc -ll -p 8080 -e sh -c 'head -1 >/dev/termination-log; echo HTTP/1.1 204 OK; echo'";
+    let mut orders = pod("orders", &format!("{recorder} & ({https}) & {IDLE}"));
+    orders["metadata"]["finalizers"] = json!(["example.com/keep"]);
+    let app = &mut orders["spec"]["containers"][0];
+    app["readinessProbe"] = json!({"httpGet": {"port": 8443, "scheme": "HTTPS"}, "periodSeconds": 1});
+    app["lifecycle"] = json!({"preStop": {"httpGet": {"port": 8080, "path": "/drain"}}});
+    space.start(&[orders]).await;
+
+    space.run("delete pod/orders --wait=false").await;
+    let ended = space.until("pod/orders", "has ended", |pod| ending(pod).is_object()).await;
+    space.patch("pod/orders", json!({"metadata": {"finalizers": null}})).await;
+    assert_eq!(ending(&ended)["message"], "GET /drain HTTP/1.1\r\n");
+}
+
+#[tokio::test]
+async fn the_operator_and_gateways_meet_the_restricted_level_and_its_warning_still_judges_applications() {
+    let space = Space::new("security").await;
+    space.run(&format!("label namespace {} pod-security.kubernetes.io/warn=restricted", space.namespace)).await;
+    space.apply(&gateway("edge", 80).replace("shop", &space.namespace)).await;
+    let judge = async |deployment: Value| {
+        let copy = json!({"apiVersion": "apps/v1", "kind": "Deployment", "metadata": {"name": "copy"}, "spec": deployment["spec"]});
+        space.try_run("create --dry-run=server --warnings-as-errors -f -", &copy.to_string()).await
+    };
+    assert!(judge(replicated("Deployment", "lax", 1)).await.unwrap_err().contains("would violate PodSecurity"));
+    judge(kubectl(SYSTEM).get("deployment/bowline").await).await.unwrap();
+    judge(space.until("deployment/edge-bowline", "exists", Value::is_object).await).await.unwrap();
 }
