@@ -10,7 +10,7 @@ export CLUSTER
 DIST := bowline-$(VERSION)-linux-$(shell uname -m)
 
 .DEFAULT_GOAL := help
-.PHONY: help build demo test lint generate dist rootfs image chart test-images cluster-up cluster-down cluster-shell
+.PHONY: help build demo test lint bench generate dist rootfs image chart test-images cluster-up cluster-down cluster-shell
 .PHONY: e2e e2e-suite e2e-kind
 
 help: ## List the targets
@@ -22,7 +22,7 @@ build: ## Build target/debug/bowline
 demo: build $(ENVOY) ## Run the shop on this machine and show what the mesh does
 	examples/demo.sh $(TARGET)/debug/bowline $(ENVOY)
 
-test: lint $(ENVOY) $(KUBECTL) $(API_SERVER) $(GATEWAY_API) ## Lint, then run every test that needs no root
+test: lint redis $(ENVOY) $(KUBECTL) $(API_SERVER) $(GATEWAY_API) ## Lint, then run every test that needs no root
 	cargo test --locked --workspace
 
 lint: build $(SHELLCHECK) $(HELM) ## Check format, lints and generated files
@@ -34,6 +34,9 @@ lint: build $(SHELLCHECK) $(HELM) ## Check format, lints and generated files
 	diff -r crds $(TARGET)/crds && diff -r crds charts/bowline/definitions || { echo 'Run make generate.'; exit 1; }
 	helm lint --strict charts/bowline
 	grep -qx 'version: $(VERSION)' charts/bowline/Chart.yaml
+
+bench: ## Measure what a local rate limit costs
+	cargo bench --locked --package bowline-filter --bench limits
 
 generate: build ## Rewrite the CRDs and the golden files
 	$(TARGET)/debug/bowline crds --out crds
@@ -60,7 +63,8 @@ chart: $(HELM) ## Package the chart into target/
 test-images: packages
 	cargo test --locked --no-run --test e2e
 	cargo build --locked --workspace --bins
-	scripts/rootfs.sh $(TARGET)/test-rootfs $(TARGET)/debug/bowline $(TARGET)/debug/client /bin/busybox $(NFT) /usr/bin/openssl
+	scripts/rootfs.sh $(TARGET)/test-rootfs $(TARGET)/debug/bowline $(TARGET)/debug/client /bin/busybox $(NFT) \
+	  /usr/bin/openssl /usr/bin/redis-server
 	scripts/image.sh $(TARGET)/test-rootfs bowline-test:dev '["sh", "-c"]' $(IMAGES)/test.tar
 	scripts/rootfs.sh $(TARGET)/test-rootfs /bin/busybox
 	scripts/image.sh $(TARGET)/test-rootfs bowline-pause:dev '["sleep", "inf"]' $(IMAGES)/pause.tar

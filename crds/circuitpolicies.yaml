@@ -17,8 +17,14 @@ spec:
     - jsonPath: .spec.service
       name: Service
       type: string
+    - jsonPath: .spec.version
+      name: Version
+      type: string
     - jsonPath: .spec.timeout
       name: Timeout
+      type: string
+    - jsonPath: .spec.breaker.mode
+      name: Breaker
       type: string
     - jsonPath: .status.conditions[?(@.type=="Ready")].status
       name: Ready
@@ -82,6 +88,14 @@ spec:
                     maximum: 100000.0
                     minimum: 1.0
                     type: integer
+                  mode:
+                    default: Auto
+                    description: "`ForceOpen` refuses every call. `Observe` reports what `Auto` would do, and refuses none."
+                    enum:
+                    - Auto
+                    - ForceOpen
+                    - Observe
+                    type: string
                   openFor:
                     default: 30s
                     description: How long the circuit stays open before trial calls.
@@ -140,12 +154,61 @@ spec:
                 - fieldPath: .failureStatuses
                   message: a range must name its lower status first
                   rule: self.failureStatuses.all(s, size(s) == 3 || s.split('-')[0] <= s.split('-')[1])
+              bulkhead:
+                description: Bounds the calls that each calling proxy has under way to each version.
+                nullable: true
+                properties:
+                  maxConcurrent:
+                    default: 25
+                    description: Requests, over HTTP/1 and HTTP/2 alike.
+                    format: int32
+                    maximum: 1000000.0
+                    minimum: 1.0
+                    type: integer
+                  maxQueued:
+                    default: 0
+                    description: This many more wait for their turn.
+                    format: int32
+                    maximum: 1000000.0
+                    minimum: 0.0
+                    type: integer
+                type: object
+              ejection:
+                description: Takes single bad replicas out.
+                nullable: true
+                properties:
+                  consecutiveFailures:
+                    default: 5
+                    description: Statuses from 500, resets and timeouts, in a row.
+                    format: int32
+                    maximum: 100000.0
+                    minimum: 1.0
+                    type: integer
+                  duration:
+                    default: 30s
+                    description: How long the replica gets no calls.
+                    maxLength: 40
+                    pattern: >-
+                      ^([0-9]+d|[0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))([0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))*$
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be from 1ms to 24h
+                      rule: "[(self.contains('d') ? timestamp(int(self.substring(0, self.indexOf('d'))) * 86400) - timestamp(0) + duration('0s' + self.substring(self.indexOf('d') + 1)) : duration(self))].all(d, d >= duration('1ms') && d <= duration('86400000ms'))"
+                  maxPercent:
+                    default: 50
+                    description: No more than this percentage of a version's replicas is out at once.
+                    format: int32
+                    maximum: 100.0
+                    minimum: 1.0
+                    type: integer
+                type: object
               fallback:
-                description: Answers when the circuit is open or the call failed.
+                description: Answers when the circuit is open, the bulkhead is full or the call failed.
                 nullable: true
                 properties:
                   response:
                     description: A fixed response. gRPC calls get their failure instead.
+                    nullable: true
                     properties:
                       body:
                         default: ""
@@ -168,9 +231,18 @@ spec:
                     - fieldPath: .body
                       message: must be empty with status 204, 205 or 304
                       rule: self.body == '' || !(self.status in [204, 205, 304])
-                required:
-                - response
+                  service:
+                    description: >-
+                      A MeshService in this namespace, which gets the original request. It must allow
+                      the caller.
+                    maxLength: 63
+                    nullable: true
+                    pattern: ^[a-z]([-a-z0-9]*[a-z0-9])?$
+                    type: string
                 type: object
+                x-kubernetes-validations:
+                - message: takes either response or service
+                  rule: has(self.response) != has(self.service)
               retry:
                 description: Repeats a failed call, on another replica where there is one.
                 nullable: true
@@ -213,6 +285,15 @@ spec:
                     - fieldPath: .max
                       message: must not be shorter than base
                       rule: "(self.base.contains('d') ? timestamp(int(self.base.substring(0, self.base.indexOf('d'))) * 86400) - timestamp(0) + duration('0s' + self.base.substring(self.base.indexOf('d') + 1)) : duration(self.base)) <= (self.max.contains('d') ? timestamp(int(self.max.substring(0, self.max.indexOf('d'))) * 86400) - timestamp(0) + duration('0s' + self.max.substring(self.max.indexOf('d') + 1)) : duration(self.max))"
+                  budgetPercent:
+                    default: 20
+                    description: >-
+                      Retries under way may be this percentage of the calls under way; three are
+                      always allowed.
+                    format: int32
+                    maximum: 100.0
+                    minimum: 1.0
+                    type: integer
                   methods:
                     default:
                     - GET
@@ -255,13 +336,13 @@ spec:
                 type: object
               service:
                 description: >-
-                  The MeshService in this namespace. Of two policies for one service, the older
-                  wins.
+                  The MeshService in this namespace. Of two policies for one service and version,
+                  the older wins.
                 maxLength: 63
                 pattern: ^[a-z]([-a-z0-9]*[a-z0-9])?$
                 type: string
               timeout:
-                description: "For the whole call, retries included. Default: none."
+                description: "For the whole call, queueing and retries included. Default: none."
                 maxLength: 40
                 nullable: true
                 pattern: >-
@@ -270,9 +351,22 @@ spec:
                 x-kubernetes-validations:
                 - message: must be from 1ms to 24h
                   rule: "[(self.contains('d') ? timestamp(int(self.substring(0, self.indexOf('d'))) * 86400) - timestamp(0) + duration('0s' + self.substring(self.indexOf('d') + 1)) : duration(self))].all(d, d >= duration('1ms') && d <= duration('86400000ms'))"
+              version:
+                description: For this version, it replaces the whole policy of the service.
+                maxLength: 32
+                nullable: true
+                pattern: ^[vV]?[0-9]+([-.]?[a-z0-9]+)*$
+                type: string
             required:
             - service
             type: object
+            x-kubernetes-validations:
+            - fieldPath: .fallback.service
+              message: must name another service than spec.service
+              rule: "!has(self.fallback) || !has(self.fallback.service) || self.fallback.service != self.service"
+            - fieldPath: .retry.perTryTimeout
+              message: must not be longer than spec.timeout, which covers all attempts
+              rule: "!has(self.timeout) || !has(self.retry) || !has(self.retry.perTryTimeout) || (self.retry.perTryTimeout.contains('d') ? timestamp(int(self.retry.perTryTimeout.substring(0, self.retry.perTryTimeout.indexOf('d'))) * 86400) - timestamp(0) + duration('0s' + self.retry.perTryTimeout.substring(self.retry.perTryTimeout.indexOf('d') + 1)) : duration(self.retry.perTryTimeout)) <= (self.timeout.contains('d') ? timestamp(int(self.timeout.substring(0, self.timeout.indexOf('d'))) * 86400) - timestamp(0) + duration('0s' + self.timeout.substring(self.timeout.indexOf('d') + 1)) : duration(self.timeout))"
           status:
             nullable: true
             properties:

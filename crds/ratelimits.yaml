@@ -26,6 +26,12 @@ spec:
     - jsonPath: .spec.key.from
       name: Key
       type: string
+    - jsonPath: .spec.scope
+      name: Scope
+      type: string
+    - jsonPath: .spec.mode
+      name: Mode
+      type: string
     - jsonPath: .status.conditions[?(@.type=="Ready")].status
       name: Ready
       type: string
@@ -44,8 +50,15 @@ spec:
         description: A limit on the rate of requests to a service.
         properties:
           spec:
-            description: A token bucket in each of a service's sidecars.
+            description: A token bucket in front of a service.
             properties:
+              at:
+                default: Service
+                description: "`Service`: in the service's sidecars. `Gateway`: in each gateway that routes to it."
+                enum:
+                - Service
+                - Gateway
+                type: string
               burst:
                 description: "The bucket's size; it starts full. Default: `requests`."
                 format: int32
@@ -64,6 +77,7 @@ spec:
                     enum:
                     - None
                     - Caller
+                    - ClientIP
                     - Header
                     type: string
                   name:
@@ -105,11 +119,25 @@ spec:
                     type: array
                   pathPrefix:
                     default: /
-                    description: Whole segments of the path that the service's sidecar receives.
+                    description: Whole segments of the path that the sidecar, or the gateway, receives.
                     maxLength: 1024
                     pattern: ^(/|(/(\.*[-A-Za-z0-9_~!$&'()*+,=:@][-A-Za-z0-9_~!$&'()*+,=:@.]*))+/?)$
                     type: string
                 type: object
+              mode:
+                default: Enforce
+                description: "`Shadow` counts what it would refuse, and refuses nothing."
+                enum:
+                - Enforce
+                - Shadow
+                type: string
+              onStoreFailure:
+                default: Allow
+                description: What a `Global` limit does while its store does not answer. `Deny` is a 503.
+                enum:
+                - Allow
+                - Deny
+                type: string
               period:
                 default: 1s
                 description: From 1ms to 31d.
@@ -126,6 +154,13 @@ spec:
                 maximum: 1000000000.0
                 minimum: 1.0
                 type: integer
+              scope:
+                default: Replica
+                description: "`Replica`: each proxy counts by itself. `Global`: one budget across all of them."
+                enum:
+                - Replica
+                - Global
+                type: string
               service:
                 description: The MeshService in this namespace.
                 maxLength: 63
@@ -141,6 +176,13 @@ spec:
             - requests
             - service
             type: object
+            x-kubernetes-validations:
+            - fieldPath: .key.from
+              message: "cannot be Caller with at: Gateway, whose clients have no identity; use ClientIP or Header"
+              rule: self.at != 'Gateway' || self.key.from != 'Caller'
+            - fieldPath: .onStoreFailure
+              message: "can be Deny only with scope: Global, since other limits have no store"
+              rule: self.onStoreFailure == 'Allow' || self.scope == 'Global'
           status:
             nullable: true
             properties:

@@ -209,3 +209,58 @@ apiVersion: bowline.dev/v1alpha1
 kind: MeshIdentity
 metadata: {name: case-41, annotations: {wrong: 'spec.dnsNames[0]'}}
 spec: {secretName: a, dnsNames: ['*.shop']}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: RateLimit
+metadata: {name: case-42, annotations: {wrong: 'spec.key.from'}}
+spec: {service: a, requests: 1, at: Gateway, key: {from: Caller}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: RateLimit
+metadata: {name: case-43, annotations: {wrong: 'spec.onStoreFailure'}}
+spec: {service: a, requests: 1, onStoreFailure: Deny}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: RateLimit
+metadata: {name: case-44, annotations: {wrong: 'spec.scope'}}
+spec: {service: a, requests: 1, scope: Cluster}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: CircuitPolicy
+metadata: {name: case-45, annotations: {wrong: 'spec.fallback'}}
+spec: {service: a, fallback: {}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: CircuitPolicy
+metadata: {name: case-46, annotations: {wrong: 'spec.fallback'}}
+spec: {service: a, fallback: {response: {}, service: b}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: CircuitPolicy
+metadata: {name: case-47, annotations: {wrong: 'spec.fallback.service'}}
+spec: {service: a, fallback: {service: a}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: CircuitPolicy
+metadata: {name: case-48, annotations: {wrong: 'spec.retry.perTryTimeout'}}
+spec: {service: a, timeout: 1s, retry: {perTryTimeout: 1001ms}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: CircuitPolicy
+metadata: {name: case-49, annotations: {wrong: 'spec.retry.budgetPercent'}}
+spec: {service: a, retry: {budgetPercent: 101}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: CircuitPolicy
+metadata: {name: case-50, annotations: {wrong: 'spec.bulkhead.maxConcurrent'}}
+spec: {service: a, bulkhead: {maxConcurrent: 0}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: CircuitPolicy
+metadata: {name: case-51, annotations: {wrong: 'spec.ejection.maxPercent'}}
+spec: {service: a, ejection: {maxPercent: 0}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: CircuitPolicy
+metadata: {name: case-52, annotations: {wrong: 'spec.breaker.mode'}}
+spec: {service: a, breaker: {mode: Open}}

@@ -17,6 +17,15 @@ ca:
   # Sign with your own CA instead: a Secret in this namespace with tls.crt, tls.key and ca.crt, as cert-manager writes it.
   issuerSecret: ""
 
+# Without a URL, Global rate limits are counted in the leader's memory, and start full again when the leader changes.
+redis:
+  # redis://[user@]host[:port][/db], or rediss:// for TLS.
+  url: ""
+  # A Secret in this namespace with the key password.
+  passwordSecret: ""
+  # A Secret in this namespace with the key ca.crt. TLS needs it, since the image trusts no root.
+  caSecret: ""
+
 crds:
   # They are upgraded with the release, and stay when it is uninstalled.
   install: true

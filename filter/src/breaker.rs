@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::policy::{Breaker, Window};
+use crate::policy::{Breaker, BreakerMode, Window};
 
 /// A time window moves in this many steps, which bounds its memory at any request rate.
 const TIME_SLOTS: u64 = 100;
@@ -69,6 +69,9 @@ impl Circuit {
 
     /// The error is how long to wait before trying again.
     pub fn acquire(&mut self, settings: &Breaker, now: u64) -> Result<Permit, u64> {
+        if settings.mode == BreakerMode::ForceOpen {
+            self.state = State::Open { since: now };
+        }
         if let State::Open { since } = self.state {
             match settings.open_for_ns.saturating_sub(now.saturating_sub(since)) {
                 0 => self.enter(State::HalfOpen { permits_out: 0 }),
@@ -155,6 +158,7 @@ mod tests {
         slow_call_rate: 100,
         open_for_ns: 10,
         half_open_calls: 2,
+        mode: BreakerMode::Auto,
     };
 
     fn call(circuit: &mut Circuit, settings: &Breaker, failed: bool, now: u64) -> bool {
@@ -199,6 +203,12 @@ mod tests {
         assert_eq!(circuit.state(), State::Closed);
     }
 
+    #[test]
+    fn threads_together_get_exactly_the_trial_calls() {
+        let (circuit, settings) = (std::sync::Mutex::new(opened()), Breaker { half_open_calls: 700, ..SETTINGS });
+        assert_eq!(crate::count_in_threads(|| circuit.lock().unwrap().acquire(&settings, 10).is_ok()), 700);
+    }
+
     proptest! {
         #![proptest_config(crate::seeded())]
 
@@ -206,19 +216,21 @@ mod tests {
         fn agrees_with_a_list_of_results(
             window in prop_oneof![(1..8u32).prop_map(Window::Calls), (1..30u64).prop_map(Window::Nanos)],
             (minimum_calls, failure_rate, half_open_calls) in (1..6u32, 1..=100u32, 1..4u32),
-            calls in prop::collection::vec((0..6u64, any::<bool>()), 1..200),
+            calls in prop::collection::vec((0..6u64, any::<bool>(), 0..4u64), 1..200),
+            slow_call_rate in 1..=100u32,
         ) {
-            let settings = Breaker { window, minimum_calls, failure_rate, half_open_calls, ..SETTINGS };
+            let settings = Breaker { window, minimum_calls, failure_rate, half_open_calls, slow_call_rate, slow_call_ns: Some(2), ..SETTINGS };
             let (mut circuit, mut now) = (Circuit::default(), 0);
             let (mut results, mut opened_at) = (Vec::new(), None);
-            for (gap, failed) in calls {
+            for (gap, failed, took) in calls {
                 now += gap;
                 let admitted = opened_at.is_none_or(|since| now - since >= settings.open_for_ns);
-                prop_assert_eq!(call(&mut circuit, &settings, failed, now), admitted);
-                if !admitted {
-                    continue;
-                }
-                results.push((now, failed));
+                let permit = circuit.acquire(&settings, now);
+                prop_assert_eq!(permit.is_ok(), admitted);
+                let Ok(permit) = permit else { continue };
+                now += took;
+                circuit.record(&settings, permit, failed, now, now);
+                results.push((now, [failed, took > 2]));
                 let needed = match (opened_at, window) {
                     (Some(_), _) => half_open_calls,
                     (None, Window::Calls(size)) => {
@@ -230,7 +242,8 @@ mod tests {
                         minimum_calls
                     }
                 };
-                let trips = results.iter().filter(|(_, failed)| *failed).count() * 100 >= results.len() * failure_rate as usize;
+                let reaches = |kind: usize, rate| results.iter().filter(|(_, is)| is[kind]).count() * 100 >= results.len() * rate as usize;
+                let trips = reaches(0, failure_rate) || reaches(1, slow_call_rate);
                 if results.len() >= needed as usize && (trips || opened_at.is_some()) {
                     opened_at = trips.then_some(now);
                     results.clear();

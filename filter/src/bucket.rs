@@ -1,15 +1,35 @@
 //! Token buckets, as a pure function of a clock in nanoseconds.
 
 use std::collections::HashMap;
+use std::ops::DerefMut;
 
-use crate::policy::Rate;
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use crate::policy::{Limit, Rate};
+
+/// Of a key's value, so that a value of any length takes the same room.
+pub type Digest = [u64; 2];
+
+/// One for each matching limit, of which there are seldom more than two.
+pub type Few<T> = SmallVec<[T; 2]>;
 
 /// This many keys are always kept. The table grows to twice as many before it is thinned out.
 pub const KEPT_KEYS: usize = 100_000;
 
+/// A bucket after a decision.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Level {
+    /// It had no token for this request.
+    pub exhausted: bool,
+    pub remaining: u32,
+    /// Until the next token if there is none, and otherwise until the bucket is full.
+    pub reset_ns: u64,
+}
+
 /// Counts the tokens that are missing, so that the default is full and the rate can change under it.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Bucket {
+struct Bucket {
     missing: u32,
     /// Progress towards the next token, which takes `period_ns` of it. Integers keep the refill exact.
     progress: u64,
@@ -21,41 +41,73 @@ impl Bucket {
         let period = u128::from(rate.period_ns.max(1));
         let elapsed = u128::from(now.saturating_sub(self.updated_at));
         let progress = u128::from(self.progress).min(period - 1) + elapsed * u128::from(rate.requests);
-        let missing = self.missing.min(rate.burst).saturating_sub(u32::try_from(progress / period).unwrap_or(u32::MAX));
-        let progress = if missing == 0 { 0 } else { u64::try_from(progress % period).unwrap_or(0) };
+        let tokens = if progress < period { 0 } else { progress / period };
+        let missing = self.missing.min(rate.burst).saturating_sub(u32::try_from(tokens).unwrap_or(u32::MAX));
+        let progress = if missing == 0 { 0 } else { u64::try_from(progress - tokens * period).unwrap_or(0) };
         Self { missing, progress, updated_at: now.max(self.updated_at) }
     }
 
-    pub fn remaining(self, rate: Rate) -> u32 {
+    fn remaining(self, rate: Rate) -> u32 {
         rate.burst.saturating_sub(self.missing)
     }
 
-    /// Nanoseconds until the next token if there is none, and otherwise until the bucket is full.
-    pub fn reset_in(self, rate: Rate) -> u64 {
-        let tokens = if self.remaining(rate) == 0 { 1 } else { self.missing };
+    fn level(self, rate: Rate, exhausted: bool) -> Level {
+        let remaining = self.remaining(rate);
+        let tokens = if remaining == 0 { 1 } else { self.missing };
         let needed = (u128::from(tokens) * u128::from(rate.period_ns)).saturating_sub(self.progress.into());
-        u64::try_from(needed.div_ceil(rate.requests.max(1).into())).unwrap_or(u64::MAX)
+        let reset_ns = u64::try_from(needed.div_ceil(rate.requests.max(1).into())).unwrap_or(u64::MAX);
+        Level { exhausted, remaining, reset_ns }
     }
 }
 
-/// The buckets of one limit, by a digest of their key.
+/// Takes a token from each bucket that has one, unless one has none whose limit is enforced.
+pub fn take_all<'a>(
+    claims: impl Iterator<Item = (&'a Limit, Digest, impl DerefMut<Target = Buckets>)>,
+    now: u64,
+) -> Few<Level> {
+    let claims: Few<_> =
+        claims.map(|(limit, key, table)| (limit, key, table.peek(key, limit.rate, now), table)).collect();
+    let admitted = claims.iter().all(|(limit, _, bucket, _)| limit.shadow || bucket.remaining(limit.rate) > 0);
+    claims
+        .into_iter()
+        .map(move |(limit, key, mut bucket, mut table)| {
+            let exhausted = bucket.remaining(limit.rate) == 0;
+            if admitted && !exhausted {
+                bucket.missing += 1;
+                table.put(key, bucket, limit.rate, now);
+            }
+            bucket.level(limit.rate, exhausted)
+        })
+        .collect()
+}
+
+/// The buckets of one limit. A client cannot choose its digest, so a fast hash with a secret seed will do.
 #[derive(Default)]
-pub struct Buckets(HashMap<[u64; 2], Bucket>);
+pub struct Buckets(HashMap<Digest, Bucket, foldhash::fast::RandomState>);
 
 impl Buckets {
-    pub fn peek(&self, key: [u64; 2], rate: Rate, now: u64) -> Bucket {
-        self.0.get(&key).copied().unwrap_or_default().refilled(rate, now)
+    /// Returns whether there was a token.
+    pub fn take(&mut self, key: Digest, rate: Rate, now: u64) -> bool {
+        take_all([(&Limit { rate, ..Limit::default() }, key, self)].into_iter(), now).iter().all(|it| !it.exhausted)
     }
 
-    /// Takes one token, which `peek` has shown to be there.
-    pub fn take(&mut self, key: [u64; 2], rate: Rate, now: u64) -> Bucket {
+    /// Undoes the taking of a token.
+    pub fn give_back(&mut self, key: Digest, rate: Rate, now: u64) -> Level {
+        if let Some(bucket) = self.0.get_mut(&key) {
+            bucket.missing = bucket.missing.saturating_sub(1);
+        }
+        self.peek(key, rate, now).level(rate, false)
+    }
+
+    fn peek(&self, key: Digest, rate: Rate, now: u64) -> Bucket {
+        self.0.get(&key).map_or(Bucket { updated_at: now, ..Bucket::default() }, |bucket| bucket.refilled(rate, now))
+    }
+
+    fn put(&mut self, key: Digest, bucket: Bucket, rate: Rate, now: u64) {
         if self.0.len() >= 2 * KEPT_KEYS {
             self.keep_the_emptiest(rate, now);
         }
-        let bucket = self.0.entry(key).or_default();
-        *bucket = bucket.refilled(rate, now);
-        bucket.missing = bucket.missing.saturating_add(1);
-        *bucket
+        self.0.insert(key, bucket);
     }
 
     /// Forgetting a bucket refills it, so a flood of new keys must not push out the exhausted ones.
@@ -75,11 +127,7 @@ mod tests {
     const HOUR: u64 = 3_600_000_000_000;
 
     fn admit(buckets: &mut Buckets, key: u64, rate: Rate, now: u64) -> bool {
-        let admitted = buckets.peek([key, 0], rate, now).remaining(rate) > 0;
-        if admitted {
-            buckets.take([key, 0], rate, now);
-        }
-        admitted
+        buckets.take([key, 0], rate, now)
     }
 
     #[test]
@@ -123,7 +171,7 @@ mod tests {
                 if level >= period_ns {
                     level -= period_ns;
                 } else {
-                    let wait = buckets.peek([0, 0], rate, now).reset_in(rate);
+                    let wait = buckets.peek([0, 0], rate, now).level(rate, true).reset_ns;
                     prop_assert_eq!(wait, (period_ns - level).div_ceil(requests.into()));
                 }
             }

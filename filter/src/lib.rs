@@ -1,4 +1,4 @@
-//! Bowline's native Envoy filter: access rules, versions, rate limits, the circuit breaker and fallbacks.
+//! Bowline's native Envoy filter: access rules, versions, rate limits, the circuit breaker, the bulkhead and fallbacks.
 //!
 //! The operator attaches a [`policy::Policy`] to each route table. The decisions are pure and live in the top-level
 //! modules; `module` connects them to Envoy.
@@ -6,6 +6,9 @@
 pub mod access;
 pub mod breaker;
 pub mod bucket;
+pub mod bulkhead;
+pub mod client;
+pub mod global;
 pub mod limit;
 pub mod media_type;
 pub mod path;
@@ -20,6 +23,8 @@ use std::borrow::Cow;
 
 /// The verified caller's SPIFFE ID, for the application.
 pub const CALLER_HEADER: &str = "bowline-caller";
+/// The client's address as a gateway sees it, for the service's sidecar.
+pub const CLIENT_HEADER: &str = "bowline-client-ip";
 /// The cluster that the filter chose, for Envoy's router.
 pub const CLUSTER_HEADER: &str = "bowline-cluster";
 /// Why Bowline answered in the application's place.
@@ -31,6 +36,10 @@ pub const VERSION_HEADER: &str = "bowline-version";
 
 /// The filter name of listeners that stand for one pod, where there is no version or replica left to choose.
 pub const DIRECT_FILTER: &str = "direct";
+/// The filter name of internal listeners, whose requests have passed this filter once already.
+pub const DOOR_FILTER: &str = "door";
+/// The cluster that leads to the pod's own agent.
+pub const AGENT_CLUSTER: &str = "agent";
 
 /// Read access to a request's headers.
 pub trait Headers {
@@ -49,4 +58,17 @@ impl<const N: usize> Headers for [(&str, &str); N] {
 fn seeded() -> proptest::test_runner::Config {
     let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
     proptest::test_runner::Config { rng_seed, failure_persistence: None, ..Default::default() }
+}
+
+/// How many of 2000 attempts succeed, made by four threads at once.
+#[cfg(test)]
+fn count_in_threads(attempt: impl Fn() -> bool + Sync) -> usize {
+    let start = std::sync::Barrier::new(4);
+    std::thread::scope(|scope| {
+        let run = || {
+            start.wait();
+            (0..500).filter(|_| attempt()).count()
+        };
+        [(); 4].map(|()| scope.spawn(run)).into_iter().map(|thread| thread.join().unwrap()).sum()
+    })
 }

@@ -1,13 +1,18 @@
 //! Applies a service's rate limits to one request.
 
 use std::borrow::Cow;
-use std::hash::{BuildHasher, RandomState};
-use std::sync::{Arc, LazyLock, Mutex, PoisonError};
+use std::collections::BTreeMap;
+use std::fmt::Write;
+use std::hash::{BuildHasher, Hasher, RandomState};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
+
+use sha2::{Digest as _, Sha256};
 
 use crate::access::lists_method;
-use crate::bucket::{Bucket, Buckets};
+use crate::bucket::{self, Buckets, Digest, Few, Level};
+use crate::global::Answer;
 use crate::path::Path;
-use crate::policy::{Key, Limit};
+use crate::policy::{Key, Limit, OnStoreFailure};
 use crate::reply::{HeaderList, Problem, Reason, whole_seconds};
 use crate::{Headers, VERSION_HEADER};
 
@@ -17,42 +22,135 @@ pub struct Limiter {
     pub buckets: Arc<Mutex<Buckets>>,
 }
 
+impl Limiter {
+    /// Whoever holds several locks takes them in the order of the limits' names.
+    pub fn lock(&self) -> MutexGuard<'_, Buckets> {
+        self.buckets.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
 pub struct Request<'a, H> {
     pub caller: Option<&'a str>,
+    pub client_ip: Option<&'a [u8]>,
     pub method: &'a [u8],
     pub path: &'a Path<'a>,
     pub headers: &'a H,
 }
 
-/// Takes a token from every matching limit or from none, and returns the headers that say so.
-///
-/// `limiters` must be sorted by name, since their locks are held together.
-pub fn admit(limiters: &[Limiter], request: &Request<impl Headers>, now: u64) -> Result<HeaderList, Problem> {
-    let mut matching: Vec<_> = limiters
-        .iter()
-        .filter(|limiter| matches(&limiter.limit, request))
-        .map(|Limiter { limit, buckets }| {
-            (limit, digest(&limit.key, request), buckets.lock().unwrap_or_else(PoisonError::into_inner))
-        })
-        .collect();
-    let mut levels: Vec<_> =
-        matching.iter().map(|(limit, key, buckets)| (*limit, buckets.peek(*key, limit.rate, now))).collect();
-    let refusal = levels
-        .iter()
-        .filter(|(limit, bucket)| bucket.remaining(limit.rate) == 0)
-        .map(|(limit, bucket)| (bucket.reset_in(limit.rate), &limit.name))
-        .max();
-    if refusal.is_none() {
-        for ((limit, key, buckets), (_, level)) in matching.iter_mut().zip(&mut levels) {
-            *level = buckets.take(*key, limit.rate, now);
+/// What the matching limits say of one request. The local ones speak first, so that a flood never reaches the store.
+pub struct Decision {
+    claims: Few<Claim>,
+    store_failed: bool,
+}
+
+struct Claim {
+    limiter: Arc<Limiter>,
+    key: Digest,
+    /// A global limit has none until the operator has answered.
+    level: Option<Level>,
+}
+
+impl Claim {
+    fn limit(&self) -> &Limit {
+        &self.limiter.limit
+    }
+
+    fn is_local(&self) -> bool {
+        self.limit().global.is_none()
+    }
+
+    /// How long the client has to wait, if this limit refuses it.
+    fn wait(&self) -> Option<u64> {
+        self.level.filter(|level| level.exhausted && !self.limit().shadow).map(|level| level.reset_ns)
+    }
+}
+
+impl Decision {
+    /// Takes a token from every matching local limit, or from none. `limiters` are sorted by name.
+    pub fn begin(limiters: &[Arc<Limiter>], request: &Request<impl Headers>, now: u64) -> Self {
+        let claim = |it: &Arc<Limiter>| Claim { limiter: it.clone(), key: digest(&it.limit, request), level: None };
+        let mut claims: Few<_> = limiters.iter().filter(|it| matches(&it.limit, request)).map(claim).collect();
+        let local = claims.iter().filter(|it| it.is_local()).map(|it| (it.limit(), it.key, it.limiter.lock()));
+        let levels = bucket::take_all(local, now);
+        claims.iter_mut().filter(|it| it.is_local()).zip(levels).for_each(|(claim, level)| claim.level = Some(level));
+        Self { claims, store_failed: false }
+    }
+
+    /// The keys that the operator has to be asked about, by limit; none if the request is refused already.
+    pub fn global_keys(&self) -> BTreeMap<String, Digest> {
+        let global = self.claims.iter().filter(|claim| !claim.is_local() && self.refusal().is_none());
+        global.map(|claim| (claim.limit().name.clone(), claim.key)).collect()
+    }
+
+    /// If the answer refuses the request, the local limits get their tokens back.
+    pub fn hear(&mut self, answer: &Answer, now: u64) {
+        self.store_failed = answer.is_none();
+        for claim in self.claims.iter_mut().filter(|claim| !claim.is_local()) {
+            claim.level = answer.as_ref().and_then(|levels| levels.get(&claim.limit().name)).copied();
+        }
+        if self.refusal().is_some() {
+            for claim in self.claims.iter_mut().filter(|it| it.is_local() && it.level.is_some_and(|it| !it.exhausted)) {
+                claim.level = Some(claim.limiter.lock().give_back(claim.key, claim.limiter.limit.rate, now));
+            }
         }
     }
-    drop(matching);
 
-    let headers = describe(&levels);
-    let Some((wait, name)) = refusal else { return Ok(headers) };
-    let problem = Problem::new(429, Reason::RateLimited, format!("The rate limit {name} is used up."));
-    Err(Problem { headers, ..problem }.retry_after(wait))
+    /// Each limit's name with what to count for it. A limit is silent about a request that only others refused.
+    pub fn outcomes(&self) -> impl Iterator<Item = (&str, &'static str)> {
+        let admitted = self.refusal().is_none();
+        self.claims.iter().filter_map(move |claim| {
+            let outcome = match claim.level {
+                None if self.store_failed => "store-failed",
+                Some(level) if level.exhausted && claim.limit().shadow => "shadowed",
+                Some(level) if level.exhausted => "refused",
+                Some(_) if admitted => "allowed",
+                _ => return None,
+            };
+            Some((claim.limit().name.as_str(), outcome))
+        })
+    }
+
+    /// Returns the headers that the response must carry.
+    pub fn conclude(&self) -> Result<HeaderList, Problem> {
+        let problem = match self.refusal() {
+            None => return Ok(self.describe()),
+            Some((name, Some(wait))) => {
+                Problem::new(429, Reason::RateLimited, format!("The rate limit {name} is used up.")).retry_after(wait)
+            }
+            Some((name, None)) => {
+                let detail = format!("The store of the rate limit {name} does not answer.");
+                Problem::new(503, Reason::RateLimitUnavailable, detail).retry_after(0)
+            }
+        };
+        Err(Problem { headers: [self.describe(), problem.headers].concat(), ..problem })
+    }
+
+    /// The limit that refuses the request, with the wait if it is used up.
+    fn refusal(&self) -> Option<(&str, Option<u64>)> {
+        let denies = |it: &Limit| self.store_failed && !it.shadow && it.global == Some(OnStoreFailure::Deny);
+        let refusing = self.claims.iter().filter(|claim| claim.wait().is_some() || denies(claim.limit()));
+        refusing.map(|claim| (claim.limit().name.as_str(), claim.wait())).max_by_key(|(_, wait)| *wait)
+    }
+
+    /// Clients that heed these headers slow down, so a shadow limit stays out of them.
+    fn describe(&self) -> HeaderList {
+        let [mut policies, mut levels] = [(); 2].map(|()| String::with_capacity(64 * self.claims.len()));
+        for (claim, level) in self.claims.iter().filter(|it| !it.limit().shadow).filter_map(|it| Some((it, it.level?)))
+        {
+            let (Limit { name, rate, .. }, comma) = (claim.limit(), if levels.is_empty() { "" } else { ", " });
+            // The header counts in whole seconds, so another period is scaled up to the next one.
+            let window = whole_seconds(rate.period_ns);
+            let quota =
+                u128::from(rate.requests) * u128::from(window) * 1_000_000_000 / u128::from(rate.period_ns.max(1));
+            let _ = write!(policies, "{comma}\"{name}\";q={quota};w={window}");
+            let _ = write!(levels, "{comma}\"{name}\";r={};t={}", level.remaining, whole_seconds(level.reset_ns));
+        }
+        if levels.is_empty() {
+            Vec::new()
+        } else {
+            vec![("ratelimit-policy".into(), policies), ("ratelimit".into(), levels)]
+        }
+    }
 }
 
 fn matches(limit: &Limit, request: &Request<impl Headers>) -> bool {
@@ -63,34 +161,29 @@ fn matches(limit: &Limit, request: &Request<impl Headers>) -> bool {
         && limit.headers.iter().all(|(name, value)| has(name, value))
 }
 
-/// 128 bits under a secret seed: a key of any length takes the same room, and nobody can aim at another's bucket.
-fn digest(key: &Key, request: &Request<impl Headers>) -> [u64; 2] {
-    static SEEDS: LazyLock<[RandomState; 2]> = LazyLock::new(Default::default);
-    let value = match key {
+/// 128 bits, so that nobody can aim at another's bucket. A secret seed is faster, but replicas cannot share one.
+fn digest(limit: &Limit, request: &Request<impl Headers>) -> Digest {
+    static SEED: LazyLock<RandomState> = LazyLock::new(Default::default);
+    let value = match &limit.key {
         Key::None => None,
         Key::Caller => request.caller.map(|id| Cow::from(id.as_bytes())),
+        Key::ClientIp => request.client_ip.map(Cow::from),
         Key::Header(name) => request.headers.get(name),
     };
-    SEEDS.each_ref().map(|seed| seed.hash_one(value.as_deref().unwrap_or_default()))
-}
-
-fn describe(levels: &[(&Limit, Bucket)]) -> HeaderList {
-    if levels.is_empty() {
-        return Vec::new();
+    match value.as_deref().unwrap_or_default() {
+        [] => [0, 0],
+        value if limit.global.is_none() => {
+            let mut hasher = SEED.build_hasher();
+            hasher.write(value);
+            let first = hasher.finish();
+            hasher.write_u8(0);
+            [first, hasher.finish()]
+        }
+        value => {
+            let head = Sha256::digest(value).first_chunk().map_or(0, |head| u128::from_be_bytes(*head));
+            [(head >> 64) as u64, head as u64]
+        }
     }
-    let policy = |(Limit { name, rate, .. }, _): &(&Limit, Bucket)| {
-        // The header counts in whole seconds, so another period is scaled up to the next one.
-        let window = whole_seconds(rate.period_ns);
-        let quota = u128::from(rate.requests) * u128::from(window) * 1_000_000_000 / u128::from(rate.period_ns.max(1));
-        format!("\"{name}\";q={quota};w={window}")
-    };
-    let level = |(Limit { name, rate, .. }, bucket): &(&Limit, Bucket)| {
-        format!("\"{name}\";r={};t={}", bucket.remaining(*rate), whole_seconds(bucket.reset_in(*rate)))
-    };
-    vec![
-        ("ratelimit-policy".into(), levels.iter().map(policy).collect::<Vec<_>>().join(", ")),
-        ("ratelimit".into(), levels.iter().map(level).collect::<Vec<_>>().join(", ")),
-    ]
 }
 
 #[cfg(test)]
@@ -98,49 +191,45 @@ mod tests {
     use super::*;
     use crate::policy::Rate;
 
-    fn limiter(name: &str, requests: u32, key: Key) -> Limiter {
-        let limit = Limit {
-            name: name.into(),
-            rate: Rate { requests, period_ns: 60_000_000_000, burst: requests },
-            key,
-            version: None,
-            methods: Vec::new(),
-            path_prefix: String::new(),
-            headers: Default::default(),
-        };
-        Limiter { limit, buckets: Arc::default() }
+    fn limiter(name: &str, requests: u32, rest: Limit) -> Arc<Limiter> {
+        let rate = Rate { requests, period_ns: 60_000_000_000, burst: requests };
+        Limiter { limit: Limit { name: name.into(), rate, ..rest }, buckets: Arc::default() }.into()
     }
 
-    fn send(limiters: &[Limiter], tenant: &str) -> Result<HeaderList, Problem> {
-        let headers = [("x-tenant", tenant)];
-        admit(limiters, &Request { caller: None, method: b"GET", path: &Path::new(b"/"), headers: &headers }, 0)
+    fn each_tenant() -> Limit {
+        Limit { key: Key::Header("x-tenant".into()), ..Limit::default() }
+    }
+
+    fn begin(limiters: &[Arc<Limiter>], tenant: &str) -> Decision {
+        let (path, headers) = (&Path::new(b"/"), &[("x-tenant", tenant)]);
+        Decision::begin(limiters, &Request { caller: None, client_ip: None, method: b"GET", path, headers }, 0)
     }
 
     #[test]
     fn a_refused_request_uses_up_no_limit() {
-        let limiters = [limiter("all", 2, Key::None), limiter("each", 1, Key::Header("x-tenant".into()))];
-        assert!(send(&limiters, "a").is_ok());
-        assert!(send(&limiters, "a").is_err());
-        assert!(send(&limiters, "b").is_ok());
-        assert!(send(&limiters, "c").is_err());
+        let limiters = [limiter("all", 2, Limit::default()), limiter("each", 1, each_tenant())];
+        assert_eq!(["a", "a", "b", "c"].map(|it| begin(&limiters, it).conclude().is_ok()), [true, false, true, false]);
     }
 
     #[test]
     fn the_headers_state_the_quota_and_what_is_left() {
-        let limiters = [limiter("a", 100, Key::None)];
-        (1..50).for_each(|_| assert!(send(&limiters, "").is_ok()));
-        let headers = send(&limiters, "").unwrap();
+        let limiters = [limiter("a", 100, Limit::default())];
+        (1..50).for_each(|_| assert!(begin(&limiters, "").conclude().is_ok()));
+        let headers = begin(&limiters, "").conclude().unwrap();
         assert_eq!(headers[0].1, "\"a\";q=100;w=60");
         assert_eq!(headers[1].1, "\"a\";r=50;t=30");
     }
 
+    /// Redis keys hold it, so it may never change.
+    #[test]
+    fn a_global_key_is_the_head_of_its_sha_256() {
+        let limiters = [limiter("a", 1, Limit { global: Some(OnStoreFailure::Allow), ..each_tenant() })];
+        assert_eq!(begin(&limiters, "abc").global_keys()["a"], [0xba7816bf8f01cfea, 0x414140de5dae2223]);
+    }
+
     #[test]
     fn threads_together_get_exactly_the_burst() {
-        let limiters = [limiter("a", 1000, Key::None), limiter("b", 5000, Key::None)];
-        let admitted: usize = std::thread::scope(|scope| {
-            let run = || (0..500).filter(|_| send(&limiters, "").is_ok()).count();
-            [(); 4].map(|()| scope.spawn(run)).into_iter().map(|thread| thread.join().unwrap()).sum()
-        });
-        assert_eq!(admitted, 1000);
+        let limiters = [limiter("a", 1000, Limit::default()), limiter("b", 5000, Limit::default())];
+        assert_eq!(crate::count_in_threads(|| begin(&limiters, "").conclude().is_ok()), 1000);
     }
 }

@@ -20,6 +20,8 @@ pub enum Policy {
     Outbound(Box<Outbound>),
     /// In the service's own sidecars.
     Inbound(Inbound),
+    /// In a gateway's listeners: finds the client's address, and hands the request to a service's door.
+    Edge { trusted_hops: u8 },
     /// Hands the request to the next hop.
     Forward,
     /// Answers every request with a problem.
@@ -36,7 +38,26 @@ pub struct Outbound {
     #[serde(default, skip_serializing_if = "is_default")]
     pub versioning: Option<Versioning>,
     #[serde(default, skip_serializing_if = "is_default")]
+    pub protection: Protection,
+    /// For the versions that have their own.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub version_protection: BTreeMap<String, Protection>,
+    /// They count only what came in through a gateway's listener.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub gateway_limits: Vec<Limit>,
+}
+
+/// The filter's part of a CircuitPolicy.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Protection {
+    /// Envoy's router enforces it. The filter takes off the time spent in the bulkhead's queue.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub timeout_ns: Option<u64>,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub breaker: Option<Breaker>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub bulkhead: Option<Bulkhead>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub fallback: Option<Fallback>,
     /// Inclusive ranges of the statuses that count as a failed call.
@@ -97,6 +118,23 @@ pub struct Breaker {
     pub slow_call_rate: u32,
     pub open_for_ns: u64,
     pub half_open_calls: u32,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub mode: BreakerMode,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum BreakerMode {
+    #[default]
+    Auto,
+    ForceOpen,
+    Observe,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Bulkhead {
+    pub max_concurrent: u32,
+    pub max_queued: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -107,12 +145,23 @@ pub enum Window {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "snake_case")]
+pub enum Fallback {
+    Response(Response),
+    /// The cluster that leads to another service's door.
+    Service(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Fallback {
+pub struct Response {
     pub status: u16,
     pub content_type: String,
     pub body: String,
 }
+
+/// A request with a larger body is not sent to a fallback service once it has been tried.
+pub const REPLAYED_BODY_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -127,6 +176,9 @@ pub struct Inbound {
     pub suspended: Vec<String>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub limits: Vec<Limit>,
+    /// SPIFFE IDs whose word is taken for the client's address.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub gateways: Vec<String>,
 }
 
 /// One way to be admitted. An absent namespace or account matches any.
@@ -143,7 +195,7 @@ pub struct Allow {
     pub path_prefix: String,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Limit {
     pub name: String,
@@ -159,9 +211,21 @@ pub struct Limit {
     /// Lower-case names and exact values.
     #[serde(default, skip_serializing_if = "is_default")]
     pub headers: BTreeMap<String, String>,
+    /// It counts, and refuses nothing.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub shadow: bool,
+    /// With it, the buckets are the operator's.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub global: Option<OnStoreFailure>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum OnStoreFailure {
+    Allow,
+    Deny,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Rate {
     pub requests: u32,
@@ -175,6 +239,7 @@ pub enum Key {
     #[default]
     None,
     Caller,
+    ClientIp,
     /// A lower-case header name.
     Header(String),
 }

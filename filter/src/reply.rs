@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::REASON_HEADER;
-use crate::policy::Fallback;
+use crate::policy::Response;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Reason {
@@ -12,7 +12,9 @@ pub enum Reason {
     UnknownVersion,
     VersionSunset,
     RateLimited,
+    RateLimitUnavailable,
     CircuitOpen,
+    BulkheadFull,
     Timeout,
     UpstreamFailed,
     NoEndpoints,
@@ -33,7 +35,9 @@ impl Reason {
             Self::UnknownVersion => ("unknown-version", "Unknown API version", 12),
             Self::VersionSunset => ("version-sunset", "The API version is past its sunset", 12),
             Self::RateLimited => ("rate-limited", "Too many requests", 8),
+            Self::RateLimitUnavailable => ("rate-limit-unavailable", "The rate limit cannot be checked", 14),
             Self::CircuitOpen => ("circuit-open", "The circuit is open", 14),
+            Self::BulkheadFull => ("bulkhead-full", "Too many calls are under way", 14),
             Self::Timeout => ("timeout", "The call timed out", 4),
             Self::UpstreamFailed => ("upstream-failed", "The call failed", 14),
             Self::NoEndpoints => ("no-endpoints", "No replica is ready", 14),
@@ -54,7 +58,7 @@ pub struct Reply {
 }
 
 impl Reply {
-    pub fn fallback(fallback: &Fallback, reason: Reason) -> Self {
+    pub fn fallback(fallback: &Response, reason: Reason) -> Self {
         let headers = vec![
             ("content-type".into(), fallback.content_type.clone()),
             // A cache would keep serving the stand-in after the service is back.

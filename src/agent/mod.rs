@@ -3,6 +3,7 @@
 pub mod envoy;
 mod health;
 mod identity;
+mod limits;
 mod relay;
 mod sds;
 
@@ -97,16 +98,20 @@ pub async fn run(settings: Settings) -> Result<()> {
 
 async fn serve_envoy(socket: UnixListener, identity: Arc<Identity>) {
     let secrets = sds::Secrets::new(identity.clone());
+    let limits = limits::Limits::new(identity.clone());
     let ads = AggregatedDiscoveryServiceServer::new(relay::Relay::new(identity, secrets.clone()));
     let sds = SecretDiscoveryServiceServer::new(secrets);
     loop {
         let (stream, _) = net::persist("accept Envoy's connection", || async { Ok(socket.accept().await?) }).await;
-        let (ads, sds) = (ads.clone(), sds.clone());
+        let (ads, sds, limits) = (ads.clone(), sds.clone(), limits.clone());
         tokio::spawn(net::serve(stream, move |request| {
-            let (ads, sds) = (ads.clone(), sds.clone());
+            let (ads, sds, limits) = (ads.clone(), sds.clone(), limits.clone());
             async move {
-                let is_ads = request.uri().path() == xds::ads::PATH;
-                let Ok(response) = if is_ads { ads.oneshot(request).await } else { sds.oneshot(request).await };
+                let Ok(response) = match request.uri().path() {
+                    xds::ads::PATH => ads.oneshot(request).await,
+                    bowline_filter::global::PATH => Ok(limits.serve(request).await),
+                    _ => sds.oneshot(request).await,
+                };
                 response
             }
         }));

@@ -3,7 +3,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::status::Status;
-use super::text::{Body, HeaderValue, Method, ServiceName, StatusRange};
+use super::text::{Body, HeaderValue, Method, ServiceName, StatusRange, VersionName};
 use super::time::{DAY, HOUR, SECOND, Span, cel_duration};
 use super::value::{Int, List, Percent};
 use super::{Fault, Spec, require, rule};
@@ -12,6 +12,9 @@ const ONE_WINDOW: &str = "takes either calls or duration";
 const RANGES_ASCEND: &str = "a range must name its lower status first";
 const BASE_WITHIN_MAX: &str = "must not be shorter than base";
 const NO_BODY_ALLOWED: &str = "must be empty with status 204, 205 or 304";
+const ONE_FALLBACK: &str = "takes either response or service";
+const ANOTHER_SERVICE: &str = "must name another service than spec.service";
+const TRY_WITHIN_TIMEOUT: &str = "must not be longer than spec.timeout, which covers all attempts";
 
 type Wait = Span<1, DAY>;
 
@@ -20,18 +23,38 @@ type Wait = Span<1, DAY>;
 #[kube(group = "bowline.dev", version = "v1alpha1", kind = "CircuitPolicy", plural = "circuitpolicies", namespaced)]
 #[kube(category = "bowline", status = "Status", doc = "How callers treat a service that is slow or failing.")]
 #[kube(printcolumn(name = "Service", type_ = "string", json_path = ".spec.service"))]
+#[kube(printcolumn(name = "Version", type_ = "string", json_path = ".spec.version"))]
 #[kube(printcolumn(name = "Timeout", type_ = "string", json_path = ".spec.timeout"))]
+#[kube(printcolumn(name = "Breaker", type_ = "string", json_path = ".spec.breaker.mode"))]
+#[schemars(extend("x-kubernetes-validations" = [
+    rule("!has(self.fallback) || !has(self.fallback.service) || self.fallback.service != self.service", ".fallback.service", ANOTHER_SERVICE),
+    rule(
+        &format!(
+            "!has(self.timeout) || !has(self.retry) || !has(self.retry.perTryTimeout) || {} <= {}",
+            cel_duration("self.retry.perTryTimeout"),
+            cel_duration("self.timeout"),
+        ),
+        ".retry.perTryTimeout",
+        TRY_WITHIN_TIMEOUT,
+    ),
+]))]
 #[serde(rename_all = "camelCase")]
 pub struct CircuitPolicySpec {
-    /// The MeshService in this namespace. Of two policies for one service, the older wins.
+    /// The MeshService in this namespace. Of two policies for one service and version, the older wins.
     pub service: ServiceName,
-    /// For the whole call, retries included. Default: none.
+    /// For this version, it replaces the whole policy of the service.
+    pub version: Option<VersionName>,
+    /// For the whole call, queueing and retries included. Default: none.
     pub timeout: Option<Wait>,
     /// Stops calling while too many calls fail. There is one for each calling proxy and version.
     pub breaker: Option<Breaker>,
     /// Repeats a failed call, on another replica where there is one.
     pub retry: Option<Retry>,
-    /// Answers when the circuit is open or the call failed.
+    /// Bounds the calls that each calling proxy has under way to each version.
+    pub bulkhead: Option<Bulkhead>,
+    /// Takes single bad replicas out.
+    pub ejection: Option<Ejection>,
+    /// Answers when the circuit is open, the bulkhead is full or the call failed.
     pub fallback: Option<Fallback>,
 }
 
@@ -60,6 +83,15 @@ pub struct Breaker {
     pub open_for: Wait,
     /// Exactly this many trial calls pass.
     pub half_open_calls: Int<1, 1000>,
+    /// `ForceOpen` refuses every call. `Observe` reports what `Auto` would do, and refuses none.
+    pub mode: Mode,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub enum Mode {
+    Auto,
+    ForceOpen,
+    Observe,
 }
 
 impl Default for Breaker {
@@ -73,6 +105,7 @@ impl Default for Breaker {
             failure_statuses: List(vec![StatusRange("500-599".into())]),
             open_for: Span::millis(30 * SECOND),
             half_open_calls: Int(1),
+            mode: Mode::Auto,
         }
     }
 }
@@ -102,6 +135,8 @@ pub struct Retry {
     pub statuses: List<Int<400, 599>, 0, 32>,
     /// Other methods are retried only if the request never reached an application.
     pub methods: List<Method, 0, 16>,
+    /// Retries under way may be this percentage of the calls under way; three are always allowed.
+    pub budget_percent: Percent,
 }
 
 impl Default for Retry {
@@ -112,6 +147,7 @@ impl Default for Retry {
             backoff: Backoff::default(),
             statuses: List([502, 503, 504].map(Int).into()),
             methods: List(["GET", "HEAD", "OPTIONS", "PUT", "DELETE"].map(|method| Method(method.into())).into()),
+            budget_percent: Int(20),
         }
     }
 }
@@ -135,9 +171,44 @@ impl Default for Backoff {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Bulkhead {
+    /// Requests, over HTTP/1 and HTTP/2 alike.
+    pub max_concurrent: Int<1, 1_000_000>,
+    /// This many more wait for their turn.
+    pub max_queued: Int<0, 1_000_000>,
+}
+
+impl Default for Bulkhead {
+    fn default() -> Self {
+        Self { max_concurrent: Int(25), max_queued: Int(0) }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Ejection {
+    /// Statuses from 500, resets and timeouts, in a row.
+    pub consecutive_failures: Int<1, 100_000>,
+    /// How long the replica gets no calls.
+    pub duration: Wait,
+    /// No more than this percentage of a version's replicas is out at once.
+    pub max_percent: Percent,
+}
+
+impl Default for Ejection {
+    fn default() -> Self {
+        Self { consecutive_failures: Int(5), duration: Span::millis(30 * SECOND), max_percent: Int(50) }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[schemars(extend("x-kubernetes-validations" = [{"rule": "has(self.response) != has(self.service)", "message": ONE_FALLBACK}]))]
 pub struct Fallback {
     /// A fixed response. gRPC calls get their failure instead.
-    pub response: Response,
+    pub response: Option<Response>,
+    /// A MeshService in this namespace, which gets the original request. It must allow the caller.
+    pub service: Option<ServiceName>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -157,6 +228,12 @@ impl Default for Response {
     }
 }
 
+impl CircuitPolicySpec {
+    pub fn fallback_service(&self) -> Option<&str> {
+        self.fallback.as_ref()?.service.as_deref()
+    }
+}
+
 impl Spec for CircuitPolicySpec {
     fn validate(&self, _name: &str) -> Result<(), Fault> {
         if let Some(Breaker { window, failure_statuses, .. }) = &self.breaker {
@@ -164,10 +241,16 @@ impl Spec for CircuitPolicySpec {
             let ascend = failure_statuses.iter().map(StatusRange::bounds).all(|(low, high)| low <= high);
             require(ascend, "spec.breaker.failureStatuses", RANGES_ASCEND)?;
         }
-        if let Some(Retry { backoff, .. }) = &self.retry {
+        if let Some(Retry { backoff, per_try_timeout, .. }) = &self.retry {
             require(backoff.base.get() <= backoff.max.get(), "spec.retry.backoff.max", BASE_WITHIN_MAX)?;
+            let within = per_try_timeout.zip(self.timeout).is_none_or(|(each, all)| each.get() <= all.get());
+            require(within, "spec.retry.perTryTimeout", TRY_WITHIN_TIMEOUT)?;
         }
-        if let Some(Fallback { response }) = &self.fallback {
+        if let Some(Fallback { response, service }) = &self.fallback {
+            require(response.is_some() != service.is_some(), "spec.fallback", ONE_FALLBACK)?;
+            require(service.as_ref() != Some(&self.service), "spec.fallback.service", ANOTHER_SERVICE)?;
+        }
+        if let Some(Fallback { response: Some(response), .. }) = &self.fallback {
             let fits = response.body.is_empty() || ![204, 205, 304].contains(&response.status.get());
             require(fits, "spec.fallback.response.body", NO_BODY_ALLOWED)?;
         }

@@ -9,11 +9,14 @@ use super::value::{HeaderValues, Int, List};
 use super::{Fault, Spec, require, rule};
 
 const NAME_GOES_WITH_HEADER: &str = "is required with from: Header, and means nothing otherwise";
+const NO_CALLER_AT_GATEWAY: &str =
+    "cannot be Caller with at: Gateway, whose clients have no identity; use ClientIP or Header";
+const ONLY_GLOBAL_HAS_A_STORE: &str = "can be Deny only with scope: Global, since other limits have no store";
 
 type Count = Int<1, 1_000_000_000>;
 type Period = Span<1, { 31 * DAY }>;
 
-/// A token bucket in each of a service's sidecars.
+/// A token bucket in front of a service.
 #[derive(Clone, Debug, PartialEq, CustomResource, Serialize, Deserialize, JsonSchema)]
 #[kube(group = "bowline.dev", version = "v1alpha1", kind = "RateLimit", namespaced)]
 #[kube(category = "bowline", status = "Status", doc = "A limit on the rate of requests to a service.")]
@@ -21,6 +24,12 @@ type Period = Span<1, { 31 * DAY }>;
 #[kube(printcolumn(name = "Requests", type_ = "integer", json_path = ".spec.requests"))]
 #[kube(printcolumn(name = "Period", type_ = "string", json_path = ".spec.period"))]
 #[kube(printcolumn(name = "Key", type_ = "string", json_path = ".spec.key.from"))]
+#[kube(printcolumn(name = "Scope", type_ = "string", json_path = ".spec.scope"))]
+#[kube(printcolumn(name = "Mode", type_ = "string", json_path = ".spec.mode"))]
+#[schemars(extend("x-kubernetes-validations" = [
+    rule("self.at != 'Gateway' || self.key.from != 'Caller'", ".key.from", NO_CALLER_AT_GATEWAY),
+    rule("self.onStoreFailure == 'Allow' || self.scope == 'Global'", ".onStoreFailure", ONLY_GLOBAL_HAS_A_STORE),
+]))]
 #[serde(rename_all = "camelCase")]
 pub struct RateLimitSpec {
     /// The MeshService in this namespace.
@@ -39,6 +48,46 @@ pub struct RateLimitSpec {
     /// Gives each value its own bucket. Requests that lack the key share one.
     #[serde(default)]
     pub key: Key,
+    /// `Replica`: each proxy counts by itself. `Global`: one budget across all of them.
+    #[serde(default)]
+    pub scope: Scope,
+    /// `Service`: in the service's sidecars. `Gateway`: in each gateway that routes to it.
+    #[serde(default)]
+    pub at: Place,
+    /// `Shadow` counts what it would refuse, and refuses nothing.
+    #[serde(default)]
+    pub mode: Mode,
+    /// What a `Global` limit does while its store does not answer. `Deny` is a 503.
+    #[serde(default)]
+    pub on_store_failure: OnStoreFailure,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub enum Scope {
+    #[default]
+    Replica,
+    Global,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub enum Place {
+    #[default]
+    Service,
+    Gateway,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub enum Mode {
+    #[default]
+    Enforce,
+    Shadow,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub enum OnStoreFailure {
+    #[default]
+    Allow,
+    Deny,
 }
 
 fn default_period() -> Period {
@@ -48,7 +97,7 @@ fn default_period() -> Period {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Match {
-    /// Whole segments of the path that the service's sidecar receives.
+    /// Whole segments of the path that the sidecar, or the gateway, receives.
     pub path_prefix: PathPrefix,
     /// Empty: all.
     pub methods: List<Method, 0, 16>,
@@ -74,11 +123,28 @@ pub enum KeySource {
     #[default]
     None,
     Caller,
+    #[serde(rename = "ClientIP")]
+    ClientIp,
     Header,
 }
 
 impl Spec for RateLimitSpec {
     fn validate(&self, _name: &str) -> Result<(), Fault> {
-        require(self.key.name.is_some() == (self.key.from == KeySource::Header), "spec.key.name", NAME_GOES_WITH_HEADER)
+        require(
+            self.key.name.is_some() == (self.key.from == KeySource::Header),
+            "spec.key.name",
+            NAME_GOES_WITH_HEADER,
+        )?;
+        require(
+            self.at != Place::Gateway || self.key.from != KeySource::Caller,
+            "spec.key.from",
+            NO_CALLER_AT_GATEWAY,
+        )?;
+        let has_store = self.scope == Scope::Global;
+        require(
+            has_store || self.on_store_failure == OnStoreFailure::Allow,
+            "spec.onStoreFailure",
+            ONLY_GLOBAL_HAS_A_STORE,
+        )
     }
 }

@@ -12,8 +12,9 @@ use crate::api::gateway::{
 use crate::api::mesh_service::Expose;
 use crate::api::text::Hostname;
 use crate::model::{Backend, Gateway, Host, Key, PathMatch, Route};
+use crate::pod;
 use crate::source::store::Target;
-use crate::source::{Declared, Kind, Store};
+use crate::source::{Declared, Kind, Meta, Store};
 
 /// The spec in force of a Gateway of Bowline's class.
 pub fn spec<'a>(store: &'a Store, key: &Key) -> Option<&'a GatewaySpec> {
@@ -47,6 +48,12 @@ pub fn named_ports(store: &Store, key: &Key) -> Vec<(String, u16)> {
 
 pub fn ports(spec: &GatewaySpec) -> BTreeSet<u16> {
     listeners(spec).map(|listener| listener.port.short()).collect()
+}
+
+pub fn trusted_hops(gateway: &Meta) -> Result<u8, Fault> {
+    let hops =
+        pod::annotation(&gateway.annotations, "trusted-hops", "a number from 0 to 255", |text| text.parse().ok());
+    hops.map(Option::unwrap_or_default).map_err(|fault| Fault { reason: "InvalidParameters", ..fault })
 }
 
 pub fn exposed_parent(service: &Key, expose: &Expose) -> Reference {
@@ -189,7 +196,8 @@ pub fn compile(store: &Store, key: &Key) -> Option<Gateway> {
         };
         served.iter().map(|(name, _)| *name).chain(["*"]).collect::<BTreeSet<_>>().into_iter().map(host).collect()
     };
-    Some(Gateway { ports: ports.into_iter().map(|port| (port, hosts(port))).collect() })
+    let trusted_hops = trusted_hops(&store.gateways.get(key)?.meta).unwrap_or_default();
+    Some(Gateway { ports: ports.into_iter().map(|port| (port, hosts(port))).collect(), trusted_hops })
 }
 
 fn rule_routes(store: &Store, route: &Key, rule: &Rule) -> Vec<Route> {

@@ -4,10 +4,12 @@
 //! they were before, so that it reports nothing that did not change.
 
 mod children;
+mod fallback;
 mod gateway;
 mod identity;
 mod injection;
 mod policy;
+mod resilience;
 pub mod resolve;
 mod service;
 mod stale;

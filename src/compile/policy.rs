@@ -1,18 +1,17 @@
 //! The ApiVersions, RateLimits and CircuitPolicies of a service: which are in force, and what they say.
 
-use std::time::Duration;
-
 use bowline_filter::version::bare;
 use jiff::fmt::rfc2822::DateTimePrinter;
 
+use super::fallback;
 use super::resolve::Shape;
 use crate::api::Fault;
 use crate::api::api_version::{AfterSunset, ApiVersionSpec};
-use crate::api::circuit_policy::{self, CircuitPolicySpec};
+use crate::api::circuit_policy::CircuitPolicySpec;
 use crate::api::mesh_service::{self, VersionSource};
-use crate::api::rate_limit::{KeySource, RateLimitSpec};
+use crate::api::rate_limit::{KeySource, Mode, OnStoreFailure, RateLimitSpec, Scope};
 use crate::api::text::Method;
-use crate::model::{Key, Retry, policy};
+use crate::model::{Key, policy};
 use crate::source::store::{Table, Target};
 use crate::source::{Declared, Kind, Meta, Store};
 
@@ -77,13 +76,19 @@ impl Policy for CircuitPolicySpec {
         &self.service
     }
 
-    fn clash(&self, _other: &Self) -> Option<&'static str> {
-        Some("spec.service")
+    fn clash(&self, other: &Self) -> Option<&'static str> {
+        let field = if self.version.is_some() { "spec.version" } else { "spec.service" };
+        (self.version.as_deref().map(bare) == other.version.as_deref().map(bare)).then_some(field)
+    }
+
+    fn check_references(&self, store: &Store, service: &Key) -> Result<(), Fault> {
+        self.version.as_ref().map_or(Ok(()), |version| check_version(store, service, version, "spec.version"))?;
+        self.fallback_service().map_or(Ok(()), |name| fallback::check(store, service, &service.sibling(name)))
     }
 }
 
 /// The last valid spec of each object that names the service, oldest first.
-fn declared<'a, P: Policy>(store: &'a Store, service: &Key) -> impl Iterator<Item = (&'a Meta, &'a P)> {
+pub fn declared<'a, P: Policy>(store: &'a Store, service: &Key) -> impl Iterator<Item = (&'a Meta, &'a P)> {
     let objects = store.attached(P::KIND, P::table(store), &Target::Service(service.clone()));
     let specs = objects.into_iter().filter_map(|it| Some((&it.meta, it.valid().or(it.accepted.as_deref())?)));
     specs.filter(|(_, spec)| spec.service() == &*service.name)
@@ -91,22 +96,27 @@ fn declared<'a, P: Policy>(store: &'a Store, service: &Key) -> impl Iterator<Ite
 
 pub fn check<P: Policy>(store: &Store, meta: &Meta, spec: &P) -> Result<(), Fault> {
     let service = meta.key.sibling(spec.service());
-    if !store.mesh_services.contains_key(&service) {
-        return Err(Fault::unresolved(
-            "spec.service",
-            format!("there is no MeshService {service}; create it or correct the name"),
-        ));
-    }
-    if Shape::of(store, &service).is_none_or(|shape| shape.http_ports().next().is_none()) {
-        let message = format!("{service} has no HTTP, HTTP2 or GRPC port; on an existing Service, set appProtocol");
-        return Err(Fault::unresolved("spec.service", message));
-    }
+    check_http_service(store, &service, "spec.service")?;
     spec.check_references(store, &service)?;
     let mut older = declared::<P>(store, &service).take_while(|(other, _)| other.age() < meta.age());
     older.find_map(|(other, theirs)| Some((other, spec.clash(theirs)?))).map_or(Ok(()), |(other, field)| {
         let message = format!("the older {} {} has the same value; edit or delete one", P::KIND.name(), other.key.name);
         Err(Fault::conflict(field, message))
     })
+}
+
+pub fn check_http_service(store: &Store, service: &Key, field: &str) -> Result<(), Fault> {
+    if !store.mesh_services.contains_key(service) {
+        return Err(Fault::unresolved(
+            field,
+            format!("there is no MeshService {service}; create it or correct the name"),
+        ));
+    }
+    if Shape::of(store, service).is_none_or(|shape| shape.http_ports().next().is_none()) {
+        let message = format!("{service} has no HTTP, HTTP2 or GRPC port; on an existing Service, set appProtocol");
+        return Err(Fault::unresolved(field, message));
+    }
+    Ok(())
 }
 
 pub fn check_version(store: &Store, service: &Key, version: &str, field: &str) -> Result<(), Fault> {
@@ -180,10 +190,13 @@ fn version(spec: &ApiVersionSpec) -> policy::Version {
     }
 }
 
+/// Proxies compare a version with its ApiVersion's own spelling.
+pub fn spelled(name: &str, versions: &[&ApiVersionSpec]) -> String {
+    versions.iter().map(|it| &*it.version).find(|own| bare(own) == bare(name)).unwrap_or(name).into()
+}
+
 pub fn limit(name: &str, spec: &RateLimitSpec, versions: &[&ApiVersionSpec]) -> policy::Limit {
     let matching = spec.r#match.clone().unwrap_or_default();
-    // Proxies compare the version with its ApiVersion's own spelling.
-    let spelled = |name| versions.iter().map(|it| &*it.version).find(|own| bare(own) == bare(name)).unwrap_or(name);
     policy::Limit {
         name: name.into(),
         rate: policy::Rate {
@@ -194,67 +207,21 @@ pub fn limit(name: &str, spec: &RateLimitSpec, versions: &[&ApiVersionSpec]) -> 
         key: match (spec.key.from, &spec.key.name) {
             (KeySource::Header, Some(name)) => policy::Key::Header(name.to_ascii_lowercase()),
             (KeySource::Caller, _) => policy::Key::Caller,
+            (KeySource::ClientIp, _) => policy::Key::ClientIp,
             _ => policy::Key::None,
         },
-        version: spec.version.as_deref().map(spelled).map(Into::into),
+        version: spec.version.as_deref().map(|name| spelled(name, versions)),
         methods: methods(&matching.methods),
         path_prefix: matching.path_prefix.trimmed().into(),
         headers: matching.headers.iter().map(|(name, value)| (name.to_ascii_lowercase(), value.into())).collect(),
+        shadow: spec.mode == Mode::Shadow,
+        global: (spec.scope == Scope::Global).then_some(match spec.on_store_failure {
+            OnStoreFailure::Allow => policy::OnStoreFailure::Allow,
+            OnStoreFailure::Deny => policy::OnStoreFailure::Deny,
+        }),
     }
 }
 
 pub fn methods(methods: &[Method]) -> Vec<String> {
     methods.iter().map(ToString::to_string).collect()
-}
-
-pub fn breaker(spec: &circuit_policy::Breaker) -> policy::Breaker {
-    policy::Breaker {
-        window: match spec.window.duration {
-            Some(duration) => policy::Window::Nanos(duration.nanos()),
-            None => policy::Window::Calls(spec.window.calls.map_or(1, |calls| calls.get())),
-        },
-        minimum_calls: spec.minimum_calls.get(),
-        failure_rate: spec.failure_rate.get(),
-        slow_call_ns: spec.slow_call_duration.map(|duration| duration.nanos()),
-        slow_call_rate: spec.slow_call_rate.get(),
-        open_for_ns: spec.open_for.nanos(),
-        half_open_calls: spec.half_open_calls.get(),
-    }
-}
-
-/// A fallback without a breaker judges calls as a default breaker would.
-pub fn failure_statuses(spec: &CircuitPolicySpec) -> Vec<(u16, u16)> {
-    spec.breaker.clone().unwrap_or_default().failure_statuses.iter().map(|range| range.bounds()).collect()
-}
-
-pub fn fallback(circuit_policy::Fallback { response }: &circuit_policy::Fallback) -> policy::Fallback {
-    policy::Fallback {
-        status: response.status.short(),
-        content_type: response.content_type.to_string(),
-        body: response.body.to_string(),
-    }
-}
-
-/// Without a `retry` block, only requests that reached no application are sent again, which is always safe and is
-/// what lets a pod stop without failing a call.
-pub fn retry(spec: Option<&circuit_policy::Retry>) -> Retry {
-    let Some(spec) = spec else {
-        let (backoff_base, backoff_max) = (Duration::from_millis(25), Duration::from_millis(250));
-        return Retry {
-            attempts: 3,
-            per_try_timeout: None,
-            backoff_base,
-            backoff_max,
-            statuses: vec![],
-            methods: vec![],
-        };
-    };
-    Retry {
-        attempts: spec.attempts.get(),
-        per_try_timeout: spec.per_try_timeout.map(|timeout| timeout.get()),
-        backoff_base: spec.backoff.base.get(),
-        backoff_max: spec.backoff.max.get(),
-        statuses: spec.statuses.iter().map(|status| status.get()).collect(),
-        methods: methods(&spec.methods),
-    }
 }

@@ -5,11 +5,11 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::resolve::Shape;
-use super::{children, gateway, identity, policy};
+use super::{children, fallback, gateway, identity, policy, resilience};
 use crate::api::api_version::ApiVersionSpec;
 use crate::api::circuit_policy::CircuitPolicySpec;
 use crate::api::mesh_service::{Algorithm, MeshServiceSpec, Mtls};
-use crate::api::rate_limit::RateLimitSpec;
+use crate::api::rate_limit::{Place, RateLimitSpec};
 use crate::model::policy::{ALL_PODS, Allow, Inbound};
 use crate::model::{Audience, Balancing, Endpoint, Key, Mesh, Protocol, Server, Service, Subset, TUNNEL_PORT};
 use crate::source::store::in_namespace;
@@ -19,8 +19,8 @@ pub fn compile(store: &Store, mesh: &Mesh, suspended: &BTreeSet<Key>, key: &Key)
     let shape = Shape::of(store, key)?;
     let (spec, existing) = (shape.spec, store.services.get(key));
     let account = identity::of_service(store, mesh, key, spec);
-    let gateways = gateway::sending_to(store, key);
-    let circuit = policy::in_force::<CircuitPolicySpec>(store, key).first().map(|(_, spec)| *spec);
+    let sources = fallback::sources(store, key);
+    let gateways: BTreeSet<_> = sources.iter().flat_map(|source| gateway::sending_to(store, source)).collect();
     let mut versions: Vec<&ApiVersionSpec> = policy::in_force(store, key).into_iter().map(|(_, spec)| spec).collect();
     versions.sort_by_cached_key(|spec| policy::version_order(&spec.version));
 
@@ -35,13 +35,18 @@ pub fn compile(store: &Store, mesh: &Mesh, suspended: &BTreeSet<Key>, key: &Key)
     let admits = |it: &Key| allow.iter().any(|rule| Audience::of_sidecar(it).contains(&audience(rule)));
     let suspensions: Vec<_> = suspended.iter().filter(|it| **it == account || admits(it)).cloned().collect();
     let limits = policy::in_force::<RateLimitSpec>(store, key);
+    let limits_at = |place: Place| {
+        let there = limits.iter().filter(|(_, spec)| spec.at == place);
+        there.map(|(meta, spec)| policy::limit(&meta.key.name, spec, &versions)).collect()
+    };
     let guard = Inbound {
         service: key.to_string(),
         permissive: spec.mtls == Mtls::Permissive,
         // Its callers refuse a suspended service, and its own sidecars end the connections that are open.
         allow: if is_suspended { Vec::new() } else { allow },
         suspended: suspensions.iter().map(|account| mesh.trust_domain.id(account)).collect(),
-        limits: limits.iter().map(|(meta, spec)| policy::limit(&meta.key.name, spec, &versions)).collect(),
+        limits: limits_at(Place::Service),
+        gateways: gateways.iter().map(|gateway| mesh.trust_domain.id(&children::gateway_name(gateway))).collect(),
     };
     let server = Server {
         key: key.clone(),
@@ -54,17 +59,25 @@ pub fn compile(store: &Store, mesh: &Mesh, suspended: &BTreeSet<Key>, key: &Key)
     };
     let mut endpoints = endpoints(store, &shape, &account, &versions);
     endpoints.values_mut().filter(|_| is_suspended).for_each(Vec::clear);
+    let mut service_resilience = resilience::compile(None, None);
+    let mut version_resilience = BTreeMap::new();
+    for (meta, spec) in policy::in_force::<CircuitPolicySpec>(store, key) {
+        let compiled = resilience::compile(Some(spec), fallback::stand_in(store, meta, spec));
+        match &spec.version {
+            Some(version) => version_resilience.extend([(policy::spelled(version, &versions), compiled)]),
+            None => service_resilience = compiled,
+        }
+    }
     Some(Service {
         server: Arc::new(server),
         addresses: existing.map(|service| service.cluster_ips.clone()).unwrap_or_default(),
-        gateways,
+        gateways: gateways.into_iter().collect(),
         balancing: balancing(spec),
         versioning: policy::versioning(spec.versioning.as_ref(), &versions),
-        timeout: circuit.and_then(|spec| spec.timeout).map(|timeout| timeout.get()),
-        retry: policy::retry(circuit.and_then(|spec| spec.retry.as_ref())),
-        breaker: circuit.and_then(|spec| spec.breaker.as_ref()).map(policy::breaker),
-        failure_statuses: circuit.map(policy::failure_statuses).unwrap_or_default(),
-        fallback: circuit.and_then(|spec| spec.fallback.as_ref()).map(policy::fallback),
+        resilience: service_resilience,
+        version_resilience,
+        gateway_limits: limits_at(Place::Gateway),
+        stands_in: sources.len() > 1,
         endpoints,
     })
 }

@@ -112,7 +112,7 @@ impl Stale {
         self.verdicts.insert(Subject::new(Kind::MeshService, key));
         for policy in store.referrers(&Target::Service(key.clone())).filter(|it| it.kind != Kind::HttpRoute) {
             self.verdicts.insert(policy.clone());
-            // A policy whose newest spec is refused here stays in force on the service of its last accepted one.
+            // It ties this service to its fallback, and to the service of its last accepted spec.
             for other in services(store, policy).filter(|other| !self.services.contains(other)).collect::<Vec<_>>() {
                 self.service(store, &other);
             }

@@ -75,8 +75,35 @@ fn of_two_objects_for_one_thing_the_older_wins() {
         assert!(fault(&compiler, kind, "a").unwrap().starts_with("Conflict") && fault(&compiler, kind, "b").is_none());
     }
     assert_eq!(orders(&compiler).versioning.as_ref().unwrap().versions[0].name, "v1");
-    assert_eq!(orders(&compiler).timeout.unwrap().as_secs(), 1);
+    assert_eq!(orders(&compiler).resilience.protection.timeout_ns, Some(1_000_000_000));
     assert_eq!(changes.identities[0].new.as_ref().unwrap().lifetime.as_secs(), 3600);
+}
+
+#[test]
+fn a_fallback_that_closes_a_loop_is_not_accepted_and_the_chain_stays() {
+    let falls_back =
+        |name: &str, to: &str| object("CircuitPolicy", name, &format!("service: {name}, fallback: {{service: {to}}}"));
+    let stand_ins = |compiler: &Compiler| -> Vec<_> {
+        compiler
+            .output
+            .services
+            .values()
+            .map(|it| Some(it.resilience.stand_in.as_ref()?.service.name.to_string()))
+            .collect()
+    };
+    let mut compiler = Compiler::new(mesh());
+    compile(
+        &mut compiler,
+        &(["a", "b", "c"].map(|it| service(it, "")).concat() + &falls_back("a", "b") + &falls_back("b", "c")),
+    );
+    compile(&mut compiler, &falls_back("c", "a"));
+    assert_eq!(fault(&compiler, Kind::CircuitPolicy, "c").unwrap(), "Conflict spec.fallback.service");
+    assert_eq!(stand_ins(&compiler), [Some("b".into()), Some("c".into()), None]);
+
+    // The loop is gone from the newest specs, but not from those in force.
+    compile(&mut compiler, &falls_back("b", "absent"));
+    assert_eq!(fault(&compiler, Kind::CircuitPolicy, "b").unwrap(), "UnresolvedReference spec.fallback.service");
+    assert_eq!(stand_ins(&compiler), [None, None, None]);
 }
 
 #[test]
@@ -128,6 +155,9 @@ fn universe() -> Vec<Event> {
                 ("RateLimit", "requests: 1, version: v1"),
                 ("RateLimit", "requests: 2"),
                 ("CircuitPolicy", "retry: {}"),
+                ("CircuitPolicy", "fallback: {service: a}"),
+                ("CircuitPolicy", "fallback: {service: b}"),
+                ("CircuitPolicy", "version: v1, fallback: {service: b}"),
             ] {
                 manifests += &object(kind, name, &format!("service: {target}, {spec}"));
             }

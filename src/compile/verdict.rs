@@ -147,6 +147,7 @@ fn gateway(store: &Store, key: &Key) -> Option<Verdict> {
     let detail = Detail::Gateway { listeners: listeners.collect(), addresses: addresses.unwrap_or_default() };
     let children = children::of_gateway(store, &object.meta, &gateway::ports(spec));
     let accepted = object.judge(|_| Ok(())).1.and(children.as_ref().map(drop).map_err(Clone::clone));
+    let accepted = accepted.and(gateway::trusted_hops(&object.meta).map(drop));
     let verdict = Verdict::new(&object.meta, accepted, Some(Scope::Gateway(key.clone())));
     Some(Verdict { detail, children: children.unwrap_or_default(), ..verdict })
 }

@@ -1,9 +1,11 @@
 //! A connection to the operator.
 
+use std::net::SocketAddr;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail};
+use bytes::Bytes;
 use futures::future::BoxFuture;
 use http::{Request, Response};
 use hyper::body::Incoming;
@@ -13,6 +15,7 @@ use serde::de::DeserializeOwned;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
+use super::Acceptor;
 use crate::net::{self, Body, KEEPALIVE};
 use crate::pki::issuance::{self, Answer};
 use crate::pki::{Credential, OPERATOR_NAME, Secret, tls};
@@ -42,6 +45,11 @@ impl Connection {
         opened.with_context(|| format!("connecting to the operator at {address}"))
     }
 
+    /// From one replica of the operator to another.
+    pub async fn to_replica(address: SocketAddr, own: &Acceptor) -> Result<Self> {
+        Self::open(&address.to_string(), &own.authority().trust().bundle, Some(&own.credential()?)).await
+    }
+
     pub async fn issue(&mut self, request: &issuance::Request, token: &Secret) -> Result<Answer> {
         let mut bearer =
             http::HeaderValue::try_from(format!("Bearer {}", token.expose())).context("the token is not text")?;
@@ -54,6 +62,10 @@ impl Connection {
 
     pub async fn get<T: DeserializeOwned>(&mut self, path: &str) -> Result<T> {
         self.json(Request::get(path).body(Body::empty())?).await
+    }
+
+    pub async fn post<T: DeserializeOwned>(mut self, path: &str, body: Bytes) -> Result<T> {
+        self.json(Request::post(path).body(net::full(body))?).await
     }
 
     async fn json<T: DeserializeOwned>(&mut self, request: Request<Body>) -> Result<T> {

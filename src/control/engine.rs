@@ -8,6 +8,7 @@ use jiff::Timestamp;
 use crate::compile::{Change, Compiler, Verdict};
 use crate::envoy::{self, Bundle, BundleId};
 use crate::model::{Key, Mesh, Workload};
+use crate::ratelimit::Register;
 use crate::source::{Event, Store, Subject};
 use crate::xds::{Catalog, Profile, Publication};
 
@@ -23,16 +24,27 @@ pub struct Engine {
     mesh: Mesh,
     compiler: Compiler,
     catalog: Arc<Catalog>,
+    limits: Arc<Register>,
     published: HashMap<(Part, Key), Vec<BundleId>>,
 }
 
 impl Engine {
     pub fn new(mesh: Mesh) -> Self {
-        Self { compiler: Compiler::new(mesh.clone()), mesh, catalog: Arc::default(), published: HashMap::new() }
+        Self {
+            compiler: Compiler::new(mesh.clone()),
+            mesh,
+            catalog: Arc::default(),
+            limits: Arc::default(),
+            published: HashMap::new(),
+        }
     }
 
     pub fn catalog(&self) -> &Arc<Catalog> {
         &self.catalog
+    }
+
+    pub fn limits(&self) -> Arc<Register> {
+        self.limits.clone()
     }
 
     pub fn store(&self) -> &Store {
@@ -60,7 +72,9 @@ impl Engine {
         self.encode(Part::Gateway, &changes.gateways, &mut publication, envoy::gateway_bundles);
         self.encode(Part::Workload, &changes.workloads, &mut publication, |_, it| envoy::workload_bundles(&mesh, it));
         self.encode(Part::Identity, &changes.identities, &mut publication, envoy::identity_bundles);
+        changes.services.iter().for_each(|it| self.limits.set_service(it.key.to_string(), it.new.as_ref()));
         for Change { key, old, new } in changes.workloads {
+            self.limits.replace_pod(old.as_ref(), new.as_ref());
             let audiences = |workload: &Option<Arc<Workload>>| workload.as_ref().map(|it| it.audiences());
             if audiences(&old) != audiences(&new) {
                 publication.departed.extend(old.map(|old| old.id.clone()));

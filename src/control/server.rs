@@ -1,9 +1,10 @@
-//! The port that agents call: certificates for a token, and xDS for a certificate.
+//! The port that agents call: certificates for a token, and xDS and global limits for a certificate.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bowline_filter::global;
 use http::{Method, Request, Response, StatusCode};
 use hyper::body::Incoming;
 use tokio::net::{TcpListener, TcpStream};
@@ -13,6 +14,7 @@ use super::issuer::{Authenticator, Issuer};
 use super::{Acceptor, tallies};
 use crate::net::{self, Body};
 use crate::pki::{Peer, issuance};
+use crate::ratelimit;
 use crate::xds::{Catalog, ads};
 
 /// All that a client without a certificate can do is to ask for one, so it may not stay longer.
@@ -22,11 +24,18 @@ pub struct Server<A> {
     catalog: Arc<Catalog>,
     acceptor: Arc<Acceptor>,
     issuer: Issuer<A>,
+    limits: ratelimit::Service,
 }
 
 impl<A: Authenticator> Server<A> {
-    pub fn new(catalog: Arc<Catalog>, acceptor: Arc<Acceptor>, authenticator: A, max_lifetime: Duration) -> Self {
-        Self { catalog, acceptor, issuer: Issuer::new(authenticator, max_lifetime) }
+    pub fn new(
+        catalog: Arc<Catalog>,
+        acceptor: Arc<Acceptor>,
+        authenticator: A,
+        max_lifetime: Duration,
+        limits: ratelimit::Service,
+    ) -> Self {
+        Self { catalog, acceptor, limits, issuer: Issuer::new(authenticator, max_lifetime) }
     }
 
     pub async fn run(self, listener: TcpListener) {
@@ -64,6 +73,7 @@ impl<A: Authenticator> Server<A> {
             (&Method::POST, issuance::PATH, _) => {
                 self.issuer.serve(&self.catalog, || self.acceptor.authority(), client, request).await
             }
+            (&Method::POST, global::PATH, Some(peer)) => self.limits.serve(&peer, request).await,
             (&Method::GET, tallies::PATH, Some(Peer::Operator)) => tallies::serve(self.catalog.clone()),
             (&Method::GET, census::PATH, Some(Peer::Operator)) => {
                 net::respond_json(StatusCode::OK, &Census::take(&self.catalog, &self.acceptor.authority()))

@@ -28,10 +28,6 @@ impl Throttle {
             u64::try_from(self.started.elapsed().as_nanos()).unwrap_or(u64::MAX),
         );
         let mut buckets = self.buckets.lock().unwrap_or_else(PoisonError::into_inner);
-        let admitted = buckets.peek(key, self.rate, now).remaining(self.rate) > 0;
-        if admitted {
-            buckets.take(key, self.rate, now);
-        }
-        admitted
+        buckets.take(key, self.rate, now)
     }
 }

@@ -33,6 +33,7 @@ use crate::model::{Key, Mesh, TrustDomain};
 use crate::pki::rotation::Rules;
 use crate::pod::Installation;
 use crate::process::{self, Task};
+use crate::ratelimit::{self, Leader, Redis, Store};
 use crate::{net, webhook};
 
 const LEASE: &str = "bowline";
@@ -66,6 +67,8 @@ pub struct Settings {
     max_lifetime: Duration,
     #[command(flatten)]
     ca: crate::control::CaSettings,
+    #[command(flatten)]
+    redis: ratelimit::Settings,
     /// How long a root rotation gives pods without a sidecar to read the changed Secret of their MeshIdentity
     #[arg(long, default_value = "10m", value_parser = parse_duration, value_name = "DURATION")]
     secret_delay: Duration,
@@ -94,6 +97,7 @@ pub async fn run(settings: Settings) -> Result<()> {
 }
 
 async fn operate(settings: Settings, client: Client, farewells: &mut Farewells) -> Result<()> {
+    let redis = Redis::new(&settings.redis)?;
     let namespace = settings.namespace.clone().unwrap_or_else(|| client.default_namespace().into());
     // It is ready once the API server can call its webhook, which then has the digest of the bundle in place.
     let (ready, is_ready) = watch::channel(None);
@@ -119,8 +123,16 @@ async fn operate(settings: Settings, client: Client, farewells: &mut Farewells) 
     let listener = net::listen(settings.listen).await?;
     let address = listener.local_addr()?;
     tracing::info!(%address, "serving");
-    let server =
-        Server::new(reconciler.catalog(), acceptor.clone(), token::Reviewer(client.clone()), settings.max_lifetime);
+    let surroundings = watch::Sender::default();
+    let in_memory = || Store::Memory(Some(Leader::new(surroundings.subscribe(), acceptor.clone())));
+    let limits = ratelimit::Service::new(reconciler.limits(), redis.map_or_else(in_memory, Store::Redis));
+    let server = Server::new(
+        reconciler.catalog(),
+        acceptor.clone(),
+        token::Reviewer(client.clone()),
+        settings.max_lifetime,
+        limits,
+    );
     let _server = Task::spawn(server.run(listener));
 
     let lease =
@@ -143,7 +155,6 @@ async fn operate(settings: Settings, client: Client, farewells: &mut Farewells) 
         None
     };
 
-    let surroundings = watch::Sender::default();
     let rotator = Rotator {
         secrets,
         rules,

@@ -7,15 +7,17 @@ use std::time::Duration;
 
 use anyhow::Result;
 use futures::TryStreamExt;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 
 use super::ledger::RECONNECT_GRACE;
+use super::rotator::Surroundings;
 use crate::control::tallies::{self, Report};
 use crate::control::{Acceptor, Connection};
 use crate::model::{Key, Scope};
 use crate::net::Backoff;
 use crate::process::Task;
+use crate::ratelimit::Replicas;
 use crate::source::Store;
 use crate::source::store::in_namespace;
 use crate::xds::Tally;
@@ -51,6 +53,16 @@ pub fn find(store: &Store, service: &Key, own_name: &str, port: u16) -> BTreeMap
     let others = in_namespace(&store.pods, &service.namespace)
         .filter(|(key, pod)| *key.name != *own_name && pod.matches(selector));
     others.filter_map(|(_, pod)| Some((pod.address(port)?, pod.ready))).collect()
+}
+
+impl Replicas for watch::Receiver<Surroundings> {
+    fn leads(&self) -> bool {
+        self.borrow().leads
+    }
+
+    fn others(&self) -> Vec<SocketAddr> {
+        self.borrow().replicas.keys().copied().collect()
+    }
 }
 
 impl Peers {
@@ -115,9 +127,7 @@ impl Peers {
 
 async fn follow(address: SocketAddr, acceptor: Arc<Acceptor>, news: mpsc::Sender<News>) {
     let listen = async || -> Result<()> {
-        let connection =
-            Connection::open(&address.to_string(), &acceptor.authority().trust().bundle, Some(&acceptor.credential()?))
-                .await?;
+        let connection = Connection::to_replica(address, &acceptor).await?;
         let mut reports = std::pin::pin!(tallies::follow(connection).await?);
         while let Some(report) = reports.try_next().await? {
             news.send((address, Some(report))).await?;

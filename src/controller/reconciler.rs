@@ -19,6 +19,7 @@ use crate::model::Mesh;
 use crate::pki::Authority;
 use crate::pod::Installation;
 use crate::process::Task;
+use crate::ratelimit::Register;
 use crate::source::watch::{Update, follow};
 use crate::source::{Event, Kind, Store};
 use crate::xds::Catalog;
@@ -66,6 +67,10 @@ impl Reconciler {
         self.engine.catalog().clone()
     }
 
+    pub fn limits(&self) -> Arc<Register> {
+        self.engine.limits()
+    }
+
     /// `replicas` finds the other replicas, each with whether it is ready.
     pub async fn run(
         mut self,
@@ -83,8 +88,11 @@ impl Reconciler {
             }
             let replicas = replicas(self.engine.store());
             self.ledger.recount(self.peers.set(if leads { &replicas } else { const { &BTreeMap::new() } }));
-            if surroundings.borrow().replicas != replicas || surroundings.borrow().secrets != *self.ledger.secrets() {
-                surroundings.send_replace(Surroundings { replicas, secrets: self.ledger.secrets().clone() });
+            let holds = |it: &Surroundings| {
+                it.leads == leads && it.replicas == replicas && it.secrets == *self.ledger.secrets()
+            };
+            if !holds(&surroundings.borrow()) {
+                surroundings.send_replace(Surroundings { leads, replicas, secrets: self.ledger.secrets().clone() });
             }
             let room = if leads { CONCURRENT_WRITES.saturating_sub(writes.len()) } else { 0 };
             self.ledger.hold_statuses(self.peers.incomplete_until());

@@ -28,9 +28,10 @@ const TICK: Duration = Duration::from_secs(1);
 const CACHE_DELAY: Duration = Duration::from_secs(3);
 const NAMED_HOLDERS: usize = 10;
 
-/// What a rotation has to know of the rest of the operator.
+/// What a rotation and the global limits have to know of the rest of the operator.
 #[derive(Clone, Default, PartialEq)]
 pub struct Surroundings {
+    pub leads: bool,
     /// The other replicas, each with whether it is ready.
     pub replicas: BTreeMap<SocketAddr, bool>,
     /// The Secrets of MeshIdentities, each with the lifetime of its certificate.
@@ -134,7 +135,7 @@ impl Rotator {
     }
 
     async fn witnesses(&self) -> Vec<Witness> {
-        let Surroundings { replicas, secrets } = self.surroundings.borrow().clone();
+        let Surroundings { replicas, secrets, .. } = self.surroundings.borrow().clone();
         let mut census = Census::take(&self.catalog, &self.acceptor.authority());
         let witness = |name: String, standing, learns_within, leaf_lifetime| Witness {
             name,
@@ -169,11 +170,7 @@ impl Rotator {
     }
 
     async fn ask(&self, replica: SocketAddr) -> Result<Census> {
-        let bundle = &self.acceptor.authority().trust().bundle.clone();
-        Connection::open(&replica.to_string(), bundle, Some(&self.acceptor.credential()?))
-            .await?
-            .get(census::PATH)
-            .await
+        Connection::to_replica(replica, &self.acceptor).await?.get(census::PATH).await
     }
 }
 

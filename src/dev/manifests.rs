@@ -195,7 +195,9 @@ fn content(subject: &Subject, serial: i64, value: &Value) -> Result<Option<Conte
     if subject.kind == Kind::Deployment {
         return Ok(deployment(metadata, value)?.map(Content::Deployment));
     }
-    let object = decode::decode(subject.kind, &metadata, value, UnknownFields::Refuse)?;
+    let annotations = Some(&value["metadata"]["annotations"]).filter(|_| subject.kind == Kind::Gateway);
+    let annotations = annotations.map(|it| typed("metadata.annotations", it, UnknownFields::Ignore)).transpose()?;
+    let object = decode::decode(subject.kind, &ObjectMeta { annotations, ..metadata }, value, UnknownFields::Refuse)?;
     // A route that Bowline cannot read may be meant for another controller, so its verdict decides.
     match object.as_ref().and_then(Object::fault).filter(|_| subject.kind != Kind::HttpRoute) {
         Some(fault) => Err(fault.clone()),

@@ -26,6 +26,7 @@ use crate::control::{Acceptor, CaSettings, Clients, Engine, Server};
 use crate::model::{Mesh, TrustDomain};
 use crate::pki::rotation::Rules;
 use crate::process::{self, Task};
+use crate::ratelimit::{self, Redis, Store};
 use crate::source::decode::{self, UnknownFields};
 use crate::source::files::{Diagnostic, Inputs, Texts};
 use crate::source::{Event, Subject};
@@ -52,6 +53,8 @@ pub struct Settings {
     ready_file: Option<PathBuf>,
     #[command(flatten)]
     ca: CaSettings,
+    #[command(flatten)]
+    redis: ratelimit::Settings,
 }
 
 pub async fn run(settings: Settings) -> Result<()> {
@@ -63,6 +66,7 @@ pub async fn run(settings: Settings) -> Result<()> {
         errors.iter().for_each(|error| eprintln!("{error}"));
         bail!("the manifests have errors");
     }
+    let store = Redis::new(&settings.redis)?.map_or(Store::Memory(None), Store::Redis);
     let binary = envoy::find(settings.envoy.as_deref())?;
     envoy::check_release(&binary).await?;
 
@@ -83,7 +87,8 @@ pub async fn run(settings: Settings) -> Result<()> {
     };
     let acceptor = Arc::new(Acceptor::new(rotator.authority(), Clients::Mesh));
     let _rotator = Task::spawn(rotator.run(engine.catalog().clone()));
-    let server = Server::new(engine.catalog().clone(), acceptor, launcher.tokens.clone(), mesh.max_lifetime);
+    let limits = ratelimit::Service::new(engine.limits(), store);
+    let server = Server::new(engine.catalog().clone(), acceptor, launcher.tokens.clone(), mesh.max_lifetime, limits);
     let _server = Task::spawn(server.run(listener));
 
     let mut dev = Dev {

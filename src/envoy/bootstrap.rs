@@ -3,12 +3,12 @@
 use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 
+pub use bowline_filter::AGENT_CLUSTER;
 use serde_json::{Value, json};
 
 use super::names::{PASSTHROUGH, READY_TABLE};
 use crate::model::OUTBOUND_PORT;
 
-pub const AGENT_CLUSTER: &str = "agent";
 pub const LIBRARY: &str = "libbowline.so";
 
 pub struct Bootstrap<'a> {
@@ -86,6 +86,8 @@ fn agent_cluster(socket: &Path) -> Value {
         typed("upstreams.http.v3.HttpProtocolOptions", json!({"explicit_http_config": {"http2_protocol_options": {}}}));
     json!({
         "name": AGENT_CLUSTER,
+        // An overflow would look like a failed store, which a flood of requests could then get past.
+        "circuit_breakers": {"thresholds": [{"max_requests": u32::MAX, "max_pending_requests": u32::MAX}]},
         "load_assignment": {"cluster_name": AGENT_CLUSTER, "endpoints": [{"lb_endpoints": [{"endpoint": {"address": pipe(socket)}}]}]},
         "typed_extension_protocol_options": {"envoy.extensions.upstreams.http.v3.HttpProtocolOptions": http2},
     })

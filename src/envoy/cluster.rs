@@ -4,11 +4,12 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use envoy_types::pb::envoy::config::cluster::v3::cluster::{
-    ClusterDiscoveryType, DiscoveryType, EdsClusterConfig, LbConfig, LbPolicy, OriginalDstLbConfig,
+    ClusterDiscoveryType, CommonLbConfig, DiscoveryType, EdsClusterConfig, LbConfig, LbPolicy, OriginalDstLbConfig,
     TransportSocketMatch,
 };
 use envoy_types::pb::envoy::config::cluster::v3::{
-    CircuitBreakers, Cluster, UpstreamConnectionOptions, circuit_breakers::Thresholds,
+    CircuitBreakers, Cluster, OutlierDetection, UpstreamConnectionOptions, circuit_breakers::Thresholds,
+    circuit_breakers::thresholds::RetryBudget,
 };
 use envoy_types::pb::envoy::config::endpoint::v3::{
     self as endpoint, ClusterLoadAssignment, LbEndpoint, LocalityLbEndpoints, lb_endpoint::HostIdentifier,
@@ -17,23 +18,29 @@ use envoy_types::pb::envoy::extensions::upstreams::http::v3::HttpProtocolOptions
 use envoy_types::pb::envoy::extensions::upstreams::http::v3::http_protocol_options::{
     ExplicitHttpConfig, UpstreamProtocolOptions, explicit_http_config::ProtocolConfig,
 };
+use envoy_types::pb::envoy::r#type::v3::Percent;
 use envoy_types::pb::google::protobuf::{Struct, Value, value};
 use prost::{Message, Name};
 
 use super::proto::{self, any, core, duration, number};
 use super::{Kind, Resource, Stage, names, tls};
 use crate::model::policy::ONE_POD;
-use crate::model::{Balancing, Endpoint, MESH_SOCKET_PRIORITY, Port, Protocol, Server, TUNNEL_PORT};
+use crate::model::{Balancing, Ejection, Endpoint, MESH_SOCKET_PRIORITY, Port, Protocol, Server, Service, TUNNEL_PORT};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// Below the keep-alive of common HTTP/1 servers, so that they do not close a connection under a request.
 const APPLICATION_IDLE_TIMEOUT: Duration = Duration::from_millis(1500);
+/// How often Envoy looks for ejected replicas whose time is up.
+const EJECTION_SWEEP: Duration = Duration::from_secs(1);
 const SOL_SOCKET: i64 = 1;
 const SO_PRIORITY: i64 = 12;
 
 /// The replicas of one subset of a service.
-pub fn replicas(name: &str, server: &Server, port: &Port, balancing: &Balancing) -> Resource {
-    let policy = match balancing {
+pub fn replicas(service: &Service, port: &Port, subset: &str) -> Resource {
+    let server = &service.server;
+    let resilience = Some(service.resilience_of(subset)).filter(|_| port.protocol != Protocol::Tcp);
+    let ejection = resilience.and_then(|it| it.ejection.as_ref());
+    let policy = match service.balancing {
         Balancing::LeastRequest => LbPolicy::LeastRequest,
         Balancing::RoundRobin => LbPolicy::RoundRobin,
         Balancing::Random => LbPolicy::Random,
@@ -48,8 +55,25 @@ pub fn replicas(name: &str, server: &Server, port: &Port, balancing: &Balancing)
         eds_cluster_config: Some(EdsClusterConfig { eds_config: proto::ads(), ..Default::default() }),
         lb_policy: policy.into(),
         transport_socket_matches: bare_pods.into_iter().collect(),
-        ..meshed(name, DiscoveryType::Eds, server, port)
+        circuit_breakers: thresholds(resilience.and_then(|it| it.retry.budget_percent)),
+        outlier_detection: ejection.map(outlier_detection),
+        // With half of the replicas out, Envoy would by default go back to calling all of them.
+        common_lb_config: ejection
+            .map(|_| CommonLbConfig { healthy_panic_threshold: Some(Percent { value: 0.0 }), ..Default::default() }),
+        ..meshed(&names::subset(&server.key, port.number, subset), DiscoveryType::Eds, server, port)
     })
+}
+
+fn outlier_detection(ejection: &Ejection) -> OutlierDetection {
+    OutlierDetection {
+        consecutive_5xx: number(ejection.consecutive_failures),
+        interval: duration(EJECTION_SWEEP),
+        base_ejection_time: duration(ejection.duration),
+        max_ejection_time: duration(ejection.duration),
+        max_ejection_percent: number(ejection.max_percent),
+        enforcing_success_rate: number(0u32),
+        ..Default::default()
+    }
 }
 
 /// The one replica that a captured connection was addressed to.
@@ -91,16 +115,23 @@ fn encode(cluster: &Cluster) -> Resource {
     Resource::new(Kind::Cluster, Stage::Upstream, &cluster.name, cluster.encode_to_vec())
 }
 
-fn base(name: &str, discovery: DiscoveryType, protocol: Protocol, idle_timeout: Option<Duration>) -> Cluster {
+fn thresholds(retry_budget_percent: Option<u32>) -> Option<CircuitBreakers> {
     // Envoy's default of 1024 would be a bulkhead that nobody asked for.
     let unlimited = number(u32::MAX);
+    let budget =
+        |percent: u32| RetryBudget { budget_percent: Some(Percent { value: percent.into() }), ..Default::default() };
     let thresholds = Thresholds {
         max_connections: unlimited,
         max_pending_requests: unlimited,
         max_requests: unlimited,
         max_retries: unlimited,
+        retry_budget: retry_budget_percent.map(budget),
         ..Default::default()
     };
+    Some(CircuitBreakers { thresholds: vec![thresholds], ..Default::default() })
+}
+
+fn base(name: &str, discovery: DiscoveryType, protocol: Protocol, idle_timeout: Option<Duration>) -> Cluster {
     let http = match protocol {
         Protocol::Http1 => Some(ProtocolConfig::HttpProtocolOptions(Default::default())),
         Protocol::Http2 => Some(ProtocolConfig::Http2ProtocolOptions(proto::http2())),
@@ -118,7 +149,7 @@ fn base(name: &str, discovery: DiscoveryType, protocol: Protocol, idle_timeout: 
         name: name.into(),
         cluster_discovery_type: Some(ClusterDiscoveryType::Type(discovery.into())),
         connect_timeout: duration(CONNECT_TIMEOUT),
-        circuit_breakers: Some(CircuitBreakers { thresholds: vec![thresholds], ..Default::default() }),
+        circuit_breakers: thresholds(None),
         typed_extension_protocol_options: HashMap::from_iter(
             options.map(|it| (HttpProtocolOptions::full_name(), any(it))),
         ),

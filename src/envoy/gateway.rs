@@ -19,7 +19,11 @@ pub fn bundles(key: &Key, gateway: &Gateway) -> Vec<Bundle> {
             virtual_hosts: hosts.iter().map(host).collect(),
             ignore_port_in_host_matching: true,
             request_headers_to_add: vec![forwarded_for()],
-            ..route::table(&names::gateway(key, *port), &Policy::Forward, Vec::new())
+            ..route::table(
+                &names::gateway(key, *port),
+                &Policy::Edge { trusted_hops: gateway.trusted_hops },
+                Vec::new(),
+            )
         };
         route::encode(Stage::Entry, &table)
     });

@@ -141,7 +141,8 @@ impl Offer<'_> {
     }
 
     fn tcp_rules(&self) -> Resource {
-        let rules = Inbound { limits: Vec::new(), permissive: false, ..self.server.guard.clone() };
+        let rules =
+            Inbound { limits: Vec::new(), gateways: Vec::new(), permissive: false, ..self.server.guard.clone() };
         let filter = DynamicModuleNetworkFilter {
             dynamic_module_config: route::module(),
             filter_name: route::FILTER.into(),

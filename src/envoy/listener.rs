@@ -35,6 +35,8 @@ pub enum Hop {
     Mesh,
     /// In place of one pod of a service.
     Direct,
+    /// Behind a gateway, a proxy or a failed call, in the same Envoy.
+    Door,
     /// As the HTTP proxy of an application.
     Proxy,
     /// In a gateway, facing clients that are not trusted.
@@ -43,9 +45,14 @@ pub enum Hop {
 
 pub fn http(table: &str, hop: Hop) -> Filter {
     let edge = hop == Hop::Edge;
+    let filter_name = match hop {
+        Hop::Direct => bowline_filter::DIRECT_FILTER,
+        Hop::Door => bowline_filter::DOOR_FILTER,
+        Hop::Mesh | Hop::Proxy | Hop::Edge => route::FILTER,
+    };
     let native = DynamicModuleFilter {
         dynamic_module_config: route::module(),
-        filter_name: if hop == Hop::Direct { bowline_filter::DIRECT_FILTER } else { route::FILTER }.into(),
+        filter_name: filter_name.into(),
         ..Default::default()
     };
     let router = Router { suppress_envoy_headers: true, dynamic_stats: flag(false), ..Default::default() };

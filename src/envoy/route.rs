@@ -21,7 +21,12 @@ pub const FILTER: &str = "bowline";
 
 pub fn module() -> Option<DynamicModuleConfig> {
     // Unloading the library would lose its buckets and circuits.
-    Some(DynamicModuleConfig { name: FILTER.into(), do_not_close: true, ..Default::default() })
+    Some(DynamicModuleConfig {
+        name: FILTER.into(),
+        do_not_close: true,
+        metrics_namespace: FILTER.into(),
+        ..Default::default()
+    })
 }
 
 pub fn json(policy: &impl serde::Serialize) -> Option<Any> {

@@ -1,13 +1,15 @@
 //! What the callers of one service get.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use bowline_filter::{CLUSTER_HEADER, UNDELIVERED_HEADER};
 use envoy_types::pb::envoy::config::listener::v3::Filter;
 use envoy_types::pb::envoy::config::route::v3::retry_policy::{RetryBackOff, RetryHostPredicate, retry_host_predicate};
 use envoy_types::pb::envoy::config::route::v3::route_action::{ClusterSpecifier, HashPolicy, hash_policy};
 use envoy_types::pb::envoy::config::route::v3::{
-    HeaderMatcher, RetryPolicy, RouteAction, RouteConfiguration, RouteMatch, header_matcher::HeaderMatchSpecifier,
+    HeaderMatcher, RetryPolicy, Route, RouteAction, RouteConfiguration, RouteMatch,
+    header_matcher::HeaderMatchSpecifier,
 };
 use envoy_types::pb::envoy::extensions::retry::host::previous_hosts::v3::PreviousHostsPredicate;
 use envoy_types::pb::envoy::r#type::matcher::v3::{RegexMatcher, string_matcher::MatchPattern};
@@ -15,8 +17,8 @@ use envoy_types::pb::envoy::r#type::matcher::v3::{RegexMatcher, string_matcher::
 use super::listener::{self, Hop};
 use super::proto::{self, FOREVER, any, duration, number};
 use super::{Bundle, Resource, Stage, cluster, names, route};
-use crate::model::policy::{ALL_PODS, ONE_POD, Outbound, Policy};
-use crate::model::{Audience, Balancing, Key, Mesh, Port, Protocol, Retry, Scope, Service};
+use crate::model::policy::{ALL_PODS, Fallback, ONE_POD, Outbound, Policy, Protection};
+use crate::model::{Audience, Balancing, Key, Mesh, Port, Protocol, Resilience, Retry, Scope, Service};
 
 const NEVER_SENT: &str = "connect-failure,refused-stream,reset-before-request,retriable-headers";
 
@@ -25,18 +27,17 @@ pub fn bundles(mesh: &Mesh, service: &Service) -> Vec<Bundle> {
     let (mut routing, mut endpoints, mut doors, mut addresses) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
     for port in &server.ports {
         for (subset, members) in service.endpoints.iter().filter(|(subset, _)| subset.port == port.number) {
-            let name = names::subset(key, port.number, &subset.name);
-            routing.push(cluster::replicas(&name, server, port, &service.balancing));
-            endpoints.push(cluster::endpoints(&name, members));
+            routing.push(cluster::replicas(service, port, &subset.name));
+            endpoints.push(cluster::endpoints(&names::subset(key, port.number, &subset.name), members));
         }
         routing.extend((!mesh.loopback).then(|| cluster::one_pod(server, port)));
         routing.extend((port.protocol != Protocol::Tcp).then(|| table(service, port)));
-        let (door, filter) = (names::door(key, port.number), filter(key, port, Hop::Mesh));
+        let (door, captured) = (names::door(key, port.number), filter(key, port, Hop::Mesh));
         let virtual_addresses = service.addresses.iter().map(|ip| SocketAddr::new(*ip, port.number));
         addresses.extend(
-            virtual_addresses.map(|at| listener::captured(at, names::outbound(key, port.number), filter.clone())),
+            virtual_addresses.map(|at| listener::captured(at, names::outbound(key, port.number), captured.clone())),
         );
-        doors.extend([cluster::door(&door), listener::internal(door, filter)]);
+        doors.extend([cluster::door(&door), listener::internal(door, filter(key, port, Hop::Door))]);
     }
 
     let gateways: Vec<_> = service.gateways.iter().cloned().map(Audience::Gateway).collect();
@@ -52,7 +53,12 @@ pub fn bundles(mesh: &Mesh, service: &Service) -> Vec<Bundle> {
         // Pods come and go all the time, and no rollout should wait for that.
         Bundle::new(format!("endpoints/{key}"), everyone.clone(), Vec::new(), endpoints),
         Bundle::new(format!("addresses/{key}"), server.callers.clone(), scope(), addresses),
-        Bundle::new(format!("doors/{key}"), if mesh.loopback { everyone } else { gateways }, scope(), doors),
+        Bundle::new(
+            format!("doors/{key}"),
+            if mesh.loopback || service.stands_in { everyone } else { gateways },
+            scope(),
+            doors,
+        ),
     ]
 }
 
@@ -67,15 +73,55 @@ pub fn filter(service: &Key, port: &Port, hop: Hop) -> Filter {
 }
 
 fn table(service: &Service, port: &Port) -> Resource {
-    let name = names::outbound(&service.server.key, port.number);
+    let (key, name) = (&service.server.key, names::outbound(&service.server.key, port.number));
+    let versions = || service.version_resilience.iter();
     let policy = Policy::Outbound(Box::new(Outbound {
-        service: service.server.key.to_string(),
+        service: key.to_string(),
         cluster_prefix: name.clone(),
         versioning: service.versioning.clone(),
-        breaker: service.breaker.clone(),
-        fallback: service.fallback.clone(),
-        failure_statuses: service.failure_statuses.clone(),
+        protection: protection(&service.resilience, port),
+        version_protection: versions().map(|(version, it)| (version.clone(), protection(it, port))).collect(),
+        gateway_limits: service.gateway_limits.clone(),
     }));
+
+    // A fallback service has its own timeout and retries, behind its door.
+    let stand_ins =
+        service.version_resilience.values().chain([&service.resilience]).filter_map(|it| stand_in_door(it, port));
+    let to_doors = stand_ins.map(|door| route::forward(bound_for(door), by_cluster_header()));
+    let to_versions =
+        versions().flat_map(|(version, it)| routes(service, it, bound_for(names::subset(key, port.number, version))));
+    let routes = to_doors.chain(to_versions).chain(routes(service, &service.resilience, route::any_path()));
+    let table = route::table(&name, &policy, routes.collect());
+    route::encode(
+        Stage::Service,
+        &RouteConfiguration { request_headers_to_remove: vec![CLUSTER_HEADER.into()], ..table },
+    )
+}
+
+fn stand_in_door(resilience: &Resilience, port: &Port) -> Option<String> {
+    let stand_in = resilience.stand_in.as_ref()?;
+    Some(names::door(&stand_in.service, stand_in.port_for(port)?.number))
+}
+
+fn protection(resilience: &Resilience, port: &Port) -> Protection {
+    let protection = resilience.protection.clone();
+    Protection {
+        fallback: stand_in_door(resilience, port).map(Fallback::Service).or(protection.fallback),
+        ..protection
+    }
+}
+
+fn by_cluster_header() -> RouteAction {
+    route::action(ClusterSpecifier::ClusterHeader(CLUSTER_HEADER.into()))
+}
+
+/// Matches once the filter has chosen this cluster.
+fn bound_for(cluster: String) -> RouteMatch {
+    RouteMatch { headers: vec![text_header(CLUSTER_HEADER, MatchPattern::Exact(cluster))], ..route::any_path() }
+}
+
+/// One for the methods that may be repeated, and one for the rest.
+fn routes(service: &Service, Resilience { retry, protection, .. }: &Resilience, r#match: RouteMatch) -> Vec<Route> {
     let hash_policy = match &service.balancing {
         Balancing::ConsistentHash { header } => {
             let header = hash_policy::Header { header_name: header.clone(), ..Default::default() };
@@ -84,28 +130,24 @@ fn table(service: &Service, port: &Port) -> Resource {
         _ => Vec::new(),
     };
     let action = |repeatable| RouteAction {
-        timeout: duration(service.timeout.unwrap_or(FOREVER)),
-        retry_policy: Some(retry_policy(&service.retry, repeatable)),
+        timeout: duration(protection.timeout_ns.map_or(FOREVER, Duration::from_nanos)),
+        retry_policy: Some(retry_policy(retry, repeatable)),
         hash_policy: hash_policy.clone(),
-        ..route::action(ClusterSpecifier::ClusterHeader(CLUSTER_HEADER.into()))
+        ..by_cluster_header()
     };
-    let methods = &service.retry.methods;
-    let repeatable = (!methods.is_empty()).then(|| route::forward(any_of_methods(methods), action(true)));
-    let routes = repeatable.into_iter().chain([route::forward(route::any_path(), action(false))]).collect();
-    let table = route::table(&name, &policy, routes);
-    route::encode(
-        Stage::Service,
-        &RouteConfiguration { request_headers_to_remove: vec![CLUSTER_HEADER.into()], ..table },
-    )
+    let mut by_method = r#match.clone();
+    by_method.headers.push(any_of_methods(&retry.methods));
+    let repeatable = (!retry.methods.is_empty()).then(|| route::forward(by_method, action(true)));
+    repeatable.into_iter().chain([route::forward(r#match, action(false))]).collect()
 }
 
-fn any_of_methods(methods: &[String]) -> RouteMatch {
+fn any_of_methods(methods: &[String]) -> HeaderMatcher {
     let regex = methods.iter().map(|method| regex::escape(method)).collect::<Vec<_>>().join("|");
-    let pattern = MatchPattern::SafeRegex(RegexMatcher { regex, ..Default::default() });
-    RouteMatch {
-        headers: vec![header(":method", HeaderMatchSpecifier::StringMatch(proto::matcher(pattern)))],
-        ..route::any_path()
-    }
+    text_header(":method", MatchPattern::SafeRegex(RegexMatcher { regex, ..Default::default() }))
+}
+
+fn text_header(name: &str, pattern: MatchPattern) -> HeaderMatcher {
+    header(name, HeaderMatchSpecifier::StringMatch(proto::matcher(pattern)))
 }
 
 fn header(name: &str, specifier: HeaderMatchSpecifier) -> HeaderMatcher {

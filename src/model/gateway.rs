@@ -5,6 +5,8 @@ use super::Key;
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Gateway {
     pub ports: BTreeMap<u16, Vec<Host>>,
+    /// How many proxies in front of it are believed about the client's address.
+    pub trusted_hops: u8,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -15,7 +15,7 @@ pub use bowline_filter::policy;
 pub use gateway::{Backend, Gateway, Host, PathMatch, Route};
 pub use identity::{KeyAlgorithm, Terms, Trust, TrustDomain};
 use serde::{Deserialize, Serialize};
-pub use service::{Balancing, Endpoint, Port, Protocol, Retry, Server, Service, Subset};
+pub use service::{Balancing, Ejection, Endpoint, Port, Protocol, Resilience, Retry, Server, Service, StandIn, Subset};
 pub use workload::{Binding, Door, Role, Served, ServedPort, Sidecar, Workload};
 
 /// Callers reach TCP services on this port of a pod, so that its sidecar need not wait for bytes to tell mTLS from

@@ -14,12 +14,50 @@ pub struct Service {
     pub gateways: Vec<Key>,
     pub balancing: Balancing,
     pub versioning: Option<policy::Versioning>,
-    pub timeout: Option<Duration>,
-    pub retry: Retry,
-    pub breaker: Option<policy::Breaker>,
-    pub failure_statuses: Vec<(u16, u16)>,
-    pub fallback: Option<policy::Fallback>,
+    pub resilience: Resilience,
+    /// For the versions that have their own.
+    pub version_resilience: BTreeMap<String, Resilience>,
+    pub gateway_limits: Vec<policy::Limit>,
+    /// Another service falls back to it.
+    pub stands_in: bool,
     pub endpoints: BTreeMap<Subset, Vec<Endpoint>>,
+}
+
+impl Service {
+    pub fn resilience_of(&self, subset: &str) -> &Resilience {
+        self.version_resilience.get(subset).unwrap_or(&self.resilience)
+    }
+}
+
+/// What a CircuitPolicy says.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Resilience {
+    pub retry: Retry,
+    pub ejection: Option<Ejection>,
+    /// Without the fallback service, which differs by port.
+    pub protection: policy::Protection,
+    pub stand_in: Option<StandIn>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Ejection {
+    pub consecutive_failures: u32,
+    pub duration: Duration,
+    pub max_percent: u32,
+}
+
+/// A fallback service, with its HTTP ports.
+#[derive(Clone, Debug, PartialEq)]
+pub struct StandIn {
+    pub service: Key,
+    pub ports: Vec<Port>,
+}
+
+impl StandIn {
+    /// The port of the same name, or else of the same number, or else the first.
+    pub fn port_for(&self, called: &Port) -> Option<&Port> {
+        self.ports.iter().min_by_key(|port| (port.name != called.name, port.number != called.number))
+    }
 }
 
 /// The part of a service that its own pods depend on.
@@ -93,4 +131,5 @@ pub struct Retry {
     pub statuses: Vec<u32>,
     /// The methods that are repeated after an application has seen them too.
     pub methods: Vec<String>,
+    pub budget_percent: Option<u32>,
 }

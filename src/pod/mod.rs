@@ -53,7 +53,7 @@ pub struct Installation {
 }
 
 /// Reads the annotation `bowline.dev/<name>`.
-fn annotation<T>(
+pub fn annotation<T>(
     annotations: &Annotations,
     name: &str,
     expected: &str,

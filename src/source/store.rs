@@ -154,7 +154,9 @@ impl Store {
         match kind {
             Kind::ApiVersion => specs(&self.api_versions, key).map(|spec| service(&spec.service)).collect(),
             Kind::RateLimit => specs(&self.rate_limits, key).map(|spec| service(&spec.service)).collect(),
-            Kind::CircuitPolicy => specs(&self.circuit_policies, key).map(|spec| service(&spec.service)).collect(),
+            Kind::CircuitPolicy => (specs(&self.circuit_policies, key))
+                .flat_map(|spec| [&*spec.service].into_iter().chain(spec.fallback_service()).map(service))
+                .collect(),
             Kind::MeshService => (specs(&self.mesh_services, key).filter_map(|spec| spec.expose.as_ref()))
                 .map(|expose| gateway(expose.gateway.namespace.as_deref(), &expose.gateway.name))
                 .collect(),

@@ -34,14 +34,17 @@ $(GO_BIN)/coredns:
 $(HELM):
 	$(GO_BUILD) -o $@ helm.sh/helm/v4/cmd/helm
 
-# Debian's packages for the images and the test cluster.
-PACKAGES := busybox-static conntrack containernetworking-plugins iproute2 nftables openssl procps runc
+# Debian's packages: for the traffic tests, and for the images and the test cluster.
+PACKAGES := busybox-static conntrack containernetworking-plugins iproute2 nftables openssl procps redis-server runc
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 NFT := /usr/sbin/nft
-.PHONY: packages
+apt = $(SUDO) apt-get update -qq && $(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $1
+.PHONY: redis packages
+redis:
+	@command -v redis-server >/dev/null || { $(call apt,redis-server); }
 packages:
 	@dpkg-query --show --showformat '$${db:Status-Status}\n' $(PACKAGES) 2>&1 | grep -qvx installed || exit 0; \
-	  $(SUDO) apt-get update -qq && $(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $(PACKAGES)
+	  $(call apt,$(PACKAGES))
 
 GATEWAY_API := $(CACHE)/gateway-api-v1.6.3
 $(GATEWAY_API):

@@ -29,8 +29,15 @@ spec:
       {{- with .Values.operator.tolerations }}
       tolerations: {{ toJson . }}
       {{- end }}
-      {{- with .Values.ca.issuerSecret }}
-      volumes: [{name: issuer, secret: {secretName: {{ quote . }}}}]
+      {{- $secrets := dict }}
+      {{- range $name, $secret := dict "issuer" .Values.ca.issuerSecret "redis-password" .Values.redis.passwordSecret "redis-ca" .Values.redis.caSecret }}
+      {{- if $secret }}{{ $_ := set $secrets $name $secret }}{{ end }}
+      {{- end }}
+      {{- with $secrets }}
+      volumes:
+      {{- range $name, $secret := . }}
+      - {name: {{ $name }}, secret: {secretName: {{ quote $secret }}}}
+      {{- end }}
       {{- end }}
       topologySpreadConstraints:
       - maxSkew: 1
@@ -51,7 +58,21 @@ spec:
         - --root-lifetime={{ .Values.ca.rootLifetime }}
         {{- if .Values.ca.issuerSecret }}
         - --issuer=/var/run/bowline/issuer
-        volumeMounts: [{name: issuer, mountPath: /var/run/bowline/issuer, readOnly: true}]
+        {{- end }}
+        {{- with .Values.redis.url }}
+        - {{ print "--redis=" . | quote }}
+        {{- end }}
+        {{- if .Values.redis.passwordSecret }}
+        - --redis-password-file=/var/run/bowline/redis-password/password
+        {{- end }}
+        {{- if .Values.redis.caSecret }}
+        - --redis-ca-file=/var/run/bowline/redis-ca/ca.crt
+        {{- end }}
+        {{- with $secrets }}
+        volumeMounts:
+        {{- range $name, $_ := . }}
+        - {name: {{ $name }}, mountPath: /var/run/bowline/{{ $name }}, readOnly: true}
+        {{- end }}
         {{- end }}
         env:
         - name: POD_NAME

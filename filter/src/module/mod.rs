@@ -1,8 +1,13 @@
 //! The part of the filter that runs only inside Envoy.
 
 mod abi;
+mod call;
 mod connection;
+mod edge;
+mod fallback;
 mod inbound;
+mod limits;
+mod metrics;
 mod outbound;
 mod shared;
 mod stream;

@@ -1,0 +1,303 @@
+//! The functions that Envoy calls.
+
+use std::cell::RefCell;
+use std::ffi::c_char;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::ptr::{null, null_mut};
+
+use serde::de::DeserializeOwned;
+
+use super::*;
+use crate::module::connection::{Connection, Rules};
+use crate::module::stream::{Entrance, Next, Stream};
+use crate::policy::Policy;
+use crate::reply::{Problem, Reason};
+use crate::{DIRECT_FILTER, DOOR_FILTER};
+
+const CONTINUE: u32 = 0;
+const STOP: u32 = 1;
+/// Holds the body back as well, and stops reading once the buffer is full.
+const STOP_ALL: u32 = 4;
+const EVENT_CONNECTED: u32 = 2;
+const CLOSE_NO_FLUSH: u32 = 1;
+
+/// Of one listener.
+struct Config {
+    entrance: Entrance,
+    counters: Counters,
+}
+
+/// Of one stream.
+struct State {
+    counters: Counters,
+    stream: RefCell<Stream>,
+}
+
+/// Runs a step of the stream. What follows it may call other hooks, even `destroy`, so the state is left alone by then.
+unsafe fn step(envoy: Envoy, state: *const State, step: impl FnOnce(&mut Stream, &mut Exchange) -> Next) -> u32 {
+    let Some(state) = (unsafe { state.as_ref() }) else { return STOP };
+    let mut exchange = Exchange(envoy, state.counters);
+    let run = AssertUnwindSafe(|| step(&mut state.stream.borrow_mut(), &mut exchange));
+    // A request whose checks did not finish must not pass.
+    let broken = || Problem::new(500, Reason::UpstreamFailed, "The proxy failed.".into()).into_reply(false);
+    match catch_unwind(run).unwrap_or_else(|_| Next::Reply(broken())) {
+        Next::Proceed => return CONTINUE,
+        Next::Wait => return STOP_ALL,
+        Next::Reply(reply) => exchange.send(&reply),
+        Next::Replay if unsafe { envoy_dynamic_module_callback_http_filter_recreate_stream(envoy, null(), 0) } => {}
+        Next::Replay => exchange.send(&broken()),
+    }
+    STOP
+}
+
+/// A step that only takes note.
+unsafe fn observe(envoy: Envoy, state: *const State, note: impl FnOnce(&mut Stream, &Exchange)) -> u32 {
+    let proceed = |stream: &mut Stream, exchange: &mut Exchange| {
+        note(stream, exchange);
+        Next::Proceed
+    };
+    unsafe { step(envoy, state, proceed) }
+}
+
+/// A step of a request that has been waiting.
+unsafe fn resume(envoy: Envoy, state: *const State, next: impl FnOnce(&mut Stream, &mut Exchange) -> Next) {
+    if unsafe { step(envoy, state, next) } == CONTINUE {
+        unsafe { envoy_dynamic_module_callback_http_filter_continue_decoding(envoy) }
+    }
+}
+
+/// A null pointer makes Envoy reject the update.
+unsafe fn load<P: DeserializeOwned, T>(json: Buffer, join: fn(P) -> T) -> *mut T {
+    let json = unsafe { json.bytes() };
+    match catch_unwind(|| serde_json::from_slice(json).map(join)) {
+        Ok(Ok(loaded)) => return Box::into_raw(Box::new(loaded)),
+        Ok(Err(error)) => warn(&format!("cannot read a policy ({error}); restart the pod to update its sidecar")),
+        Err(_) => warn("cannot load a policy"),
+    }
+    null_mut()
+}
+
+/// Closes the connection unless it is allowed.
+unsafe fn enforce(envoy: Envoy, connection: *const Connection) -> u32 {
+    if catch_unwind(AssertUnwindSafe(|| unsafe { &*connection }.is_allowed())).unwrap_or(false) {
+        return CONTINUE;
+    }
+    unsafe { envoy_dynamic_module_callback_network_filter_close(envoy, CLOSE_NO_FLUSH) };
+    STOP
+}
+
+unsafe fn destroy<T>(pointer: *mut T) {
+    if !pointer.is_null() {
+        let _ = catch_unwind(AssertUnwindSafe(|| drop(unsafe { Box::from_raw(pointer) })));
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn envoy_dynamic_module_on_program_init() -> *const c_char {
+    c"v0.2.0".as_ptr()
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn envoy_dynamic_module_on_http_filter_config_new(
+    envoy: Envoy,
+    name: Buffer,
+    _: Buffer,
+) -> *mut Config {
+    let entrance = match str::from_utf8(unsafe { name.bytes() }) {
+        Ok(DIRECT_FILTER) => Entrance::Direct,
+        Ok(DOOR_FILTER) => Entrance::Door,
+        _ => Entrance::Socket,
+    };
+    let counters = DEFINITIONS.map(|(name, labels)| {
+        let (name, labels, mut id) = (Buffer::text(name), labels.map(Buffer::text), 0);
+        unsafe {
+            envoy_dynamic_module_callback_http_filter_config_define_counter(
+                envoy,
+                name,
+                labels.as_ptr(),
+                labels.len(),
+                &mut id,
+            )
+        };
+        id
+    });
+    Box::into_raw(Box::new(Config { entrance, counters }))
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn envoy_dynamic_module_on_http_filter_config_destroy(config: *mut Config) {
+    unsafe { destroy(config) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn envoy_dynamic_module_on_http_filter_per_route_config_new(_: Buffer, json: Buffer) -> *mut Route {
+    unsafe { load(json, <Route as From<Policy>>::from) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn envoy_dynamic_module_on_http_filter_per_route_config_destroy(route: *mut Route) {
+    unsafe { destroy(route) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn envoy_dynamic_module_on_http_filter_new(config: *const Config, _: Envoy) -> *mut State {
+    let Config { entrance, counters } = unsafe { &*config };
+    Box::into_raw(Box::new(State { counters: *counters, stream: Stream::new(*entrance).into() }))
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn envoy_dynamic_module_on_http_filter_destroy(state: *mut State) {
+    unsafe { destroy(state) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn envoy_dynamic_module_on_http_filter_request_headers(
+    envoy: Envoy,
+    state: *const State,
+    complete: bool,
+) -> u32 {
+    unsafe { step(envoy, state, |stream, exchange| stream.on_request(exchange, complete)) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn envoy_dynamic_module_on_http_filter_request_body(
+    envoy: Envoy,
+    state: *const State,
+    complete: bool,
+) -> u32 {
+    unsafe { observe(envoy, state, |stream, exchange| stream.on_request_body(exchange, complete)) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn envoy_dynamic_module_on_http_filter_scheduled(envoy: Envoy, state: *const State, _event: u64) {
+    unsafe { resume(envoy, state, Stream::start_call) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn envoy_dynamic_module_on_http_filter_http_callout_done(
+    envoy: Envoy,
+    state: *const State,
+    _id: u64,
+    _result: u32,
+    _headers: *const Header,
+    _header_count: usize,
+    pieces: *const Buffer,
+    piece_count: usize,
+) {
+    let body: Vec<u8> = (0..piece_count).flat_map(|index| unsafe { (*pieces.add(index)).bytes() }).copied().collect();
+    unsafe { resume(envoy, state, |stream, exchange| stream.on_answer(exchange, &body)) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn envoy_dynamic_module_on_http_filter_response_headers(
+    envoy: Envoy,
+    state: *const State,
+    _: bool,
+) -> u32 {
+    unsafe { step(envoy, state, Stream::on_response) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn envoy_dynamic_module_on_http_filter_response_trailers(envoy: Envoy, state: *const State) -> u32 {
+    unsafe { observe(envoy, state, Stream::on_trailers) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn envoy_dynamic_module_on_http_filter_local_reply(
+    envoy: Envoy,
+    state: *const State,
+    _status: u32,
+    details: Buffer,
+    _reset_imminent: bool,
+) -> u32 {
+    let details = String::from_utf8_lossy(unsafe { details.bytes() });
+    unsafe { observe(envoy, state, |stream, exchange| stream.on_local_reply(exchange, &details)) };
+    CONTINUE
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn envoy_dynamic_module_on_network_filter_config_new(
+    _: Envoy,
+    _: Buffer,
+    json: Buffer,
+) -> *mut Rules {
+    unsafe { load(json, Rules::load) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn envoy_dynamic_module_on_network_filter_config_destroy(rules: *mut Rules) {
+    unsafe { destroy(rules) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn envoy_dynamic_module_on_network_filter_new(rules: *const Rules, _: Envoy) -> *mut Connection {
+    Box::into_raw(Box::new(Connection::new(unsafe { &*rules })))
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn envoy_dynamic_module_on_network_filter_destroy(connection: *mut Connection) {
+    unsafe { destroy(connection) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn envoy_dynamic_module_on_network_filter_event(
+    envoy: Envoy,
+    connection: *const Connection,
+    event: u32,
+) {
+    if event == EVENT_CONNECTED {
+        let mut id = Buffer::NULL;
+        // An SVID has exactly one URI.
+        if unsafe {
+            envoy_dynamic_module_callback_network_filter_get_ssl_uri_sans_size(envoy) == 1
+                && envoy_dynamic_module_callback_network_filter_get_ssl_uri_sans(envoy, &mut id)
+        } {
+            unsafe { (*connection).identify(String::from_utf8_lossy(id.bytes()).into_owned()) };
+        }
+        unsafe { enforce(envoy, connection) };
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn envoy_dynamic_module_on_network_filter_read(
+    envoy: Envoy,
+    connection: *const Connection,
+    _: usize,
+    _: bool,
+) -> u32 {
+    unsafe { enforce(envoy, connection) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn envoy_dynamic_module_on_network_filter_write(
+    envoy: Envoy,
+    connection: *const Connection,
+    _: usize,
+    _: bool,
+) -> u32 {
+    unsafe { enforce(envoy, connection) }
+}
+
+/// Hooks that Envoy requires and Bowline has no use for. The C calling convention lets them ignore their arguments.
+macro_rules! unused_hooks {
+    ($($name:ident)*) => {$(
+        #[unsafe(no_mangle)]
+        extern "C" fn $name() -> u32 {
+            CONTINUE
+        }
+    )*};
+}
+
+unused_hooks! {
+    envoy_dynamic_module_on_network_filter_new_connection
+    envoy_dynamic_module_on_http_filter_request_trailers
+    envoy_dynamic_module_on_http_filter_response_body
+    envoy_dynamic_module_on_http_filter_stream_complete
+    envoy_dynamic_module_on_http_filter_http_stream_headers
+    envoy_dynamic_module_on_http_filter_http_stream_data
+    envoy_dynamic_module_on_http_filter_http_stream_trailers
+    envoy_dynamic_module_on_http_filter_http_stream_complete
+    envoy_dynamic_module_on_http_filter_http_stream_reset
+    envoy_dynamic_module_on_http_filter_downstream_above_write_buffer_high_watermark
+    envoy_dynamic_module_on_http_filter_downstream_below_write_buffer_low_watermark
+}

@@ -1,0 +1,313 @@
+//! Envoy's dynamic module ABI (`source/extensions/dynamic_modules/abi/abi.h`), as far as Bowline uses it.
+//!
+//! All of the filter's `unsafe` is here and in `hooks`, and rests on three promises of that header: a pointer that a hook returned
+//! comes back unchanged until its `destroy` hook; a stream's hooks run on one thread; and a buffer from Envoy is valid
+//! until the hook returns or the headers change.
+#![allow(unsafe_code)]
+
+mod hooks;
+
+use std::borrow::Cow;
+use std::ffi::c_void;
+use std::net::IpAddr;
+use std::ptr::{null, null_mut};
+
+use super::metrics::{Counter, DEFINITIONS, Labels};
+use super::stream::Route;
+use crate::reply::Reply;
+use crate::{AGENT_CLUSTER, Headers, client};
+
+const SUCCESS: u32 = 0;
+const LOG_WARN: u32 = 3;
+const ATTRIBUTE_PEER_URI_SAN: u32 = 37;
+
+/// Of the request.
+#[derive(Clone, Copy)]
+#[repr(u32)]
+pub enum Body {
+    /// The piece that the hook was called for.
+    Received = 0,
+    Buffered = 1,
+}
+
+#[derive(Clone, Copy)]
+#[repr(u32)]
+pub enum Side {
+    Request = 0,
+    Response = 2,
+    ResponseTrailers = 3,
+}
+
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct Buffer(*const u8, usize);
+
+impl Buffer {
+    const NULL: Self = Self(null(), 0);
+
+    fn of(bytes: &[u8]) -> Self {
+        Self(bytes.as_ptr(), bytes.len())
+    }
+
+    fn text(text: &str) -> Self {
+        Self::of(text.as_bytes())
+    }
+
+    /// The caller chooses a lifetime within the buffer's.
+    unsafe fn bytes<'a>(self) -> &'a [u8] {
+        if self.0.is_null() { &[] } else { unsafe { std::slice::from_raw_parts(self.0, self.1) } }
+    }
+}
+
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct Header(Buffer, Buffer);
+
+type Envoy = *mut c_void;
+/// Envoy's ID for each [`Counter`].
+type Counters = [usize; DEFINITIONS.len()];
+
+unsafe extern "C" {
+    fn envoy_dynamic_module_callback_log(level: u32, message: Buffer);
+    fn envoy_dynamic_module_callback_get_most_specific_route_config(envoy: Envoy) -> *const c_void;
+    fn envoy_dynamic_module_callback_http_clear_route_cache(envoy: Envoy);
+    fn envoy_dynamic_module_callback_http_filter_get_attribute_string(envoy: Envoy, id: u32, out: *mut Buffer) -> bool;
+    fn envoy_dynamic_module_callback_http_get_headers_size(envoy: Envoy, side: Side) -> usize;
+    fn envoy_dynamic_module_callback_http_get_headers(envoy: Envoy, side: Side, out: *mut Header) -> bool;
+    fn envoy_dynamic_module_callback_http_set_header(envoy: Envoy, side: Side, name: Buffer, value: Buffer) -> bool;
+    fn envoy_dynamic_module_callback_http_get_body_size(envoy: Envoy, body: Body) -> usize;
+    fn envoy_dynamic_module_callback_http_get_downstream_direct_remote_address(envoy: Envoy, out: *mut Buffer) -> bool;
+    fn envoy_dynamic_module_callback_http_get_cluster_host_count(
+        envoy: Envoy,
+        priority: u32,
+        total: *mut usize,
+        healthy: *mut usize,
+        degraded: *mut usize,
+    ) -> bool;
+    fn envoy_dynamic_module_callback_http_filter_continue_decoding(envoy: Envoy);
+    fn envoy_dynamic_module_callback_http_filter_recreate_stream(
+        envoy: Envoy,
+        headers: *const Header,
+        count: usize,
+    ) -> bool;
+    fn envoy_dynamic_module_callback_http_filter_scheduler_new(envoy: Envoy) -> Envoy;
+    fn envoy_dynamic_module_callback_http_filter_scheduler_commit(scheduler: Envoy, event: u64);
+    fn envoy_dynamic_module_callback_http_filter_scheduler_delete(scheduler: Envoy);
+    fn envoy_dynamic_module_callback_http_filter_config_define_counter(
+        config: Envoy,
+        name: Buffer,
+        labels: *const Buffer,
+        label_count: usize,
+        id: *mut usize,
+    ) -> u32;
+    fn envoy_dynamic_module_callback_http_filter_increment_counter(
+        envoy: Envoy,
+        id: usize,
+        labels: *const Buffer,
+        label_count: usize,
+        by: u64,
+    ) -> u32;
+    fn envoy_dynamic_module_callback_http_filter_http_callout(
+        envoy: Envoy,
+        id: *mut u64,
+        cluster: Buffer,
+        headers: *const Header,
+        header_count: usize,
+        body: Buffer,
+        timeout_ms: u64,
+    ) -> u32;
+    fn envoy_dynamic_module_callback_network_filter_get_ssl_uri_sans_size(envoy: Envoy) -> usize;
+    fn envoy_dynamic_module_callback_network_filter_get_ssl_uri_sans(envoy: Envoy, out: *mut Buffer) -> bool;
+    fn envoy_dynamic_module_callback_network_filter_close(envoy: Envoy, how: u32);
+    fn envoy_dynamic_module_callback_http_get_header(
+        envoy: Envoy,
+        side: Side,
+        name: Buffer,
+        out: *mut Buffer,
+        index: usize,
+        count: *mut usize,
+    ) -> bool;
+    fn envoy_dynamic_module_callback_http_send_response(
+        envoy: Envoy,
+        status: u32,
+        headers: *const Header,
+        header_count: usize,
+        body: Buffer,
+        details: Buffer,
+    );
+}
+
+pub fn warn(message: &str) {
+    unsafe { envoy_dynamic_module_callback_log(LOG_WARN, Buffer::of(message.as_bytes())) }
+}
+
+/// Has a stream's own thread go on with it, unless the stream has ended.
+pub struct Waker(Envoy);
+
+// The header lets any thread commit or delete a scheduler.
+unsafe impl Send for Waker {}
+
+impl Waker {
+    pub fn wake(self) {
+        unsafe { envoy_dynamic_module_callback_http_filter_scheduler_commit(self.0, 0) }
+    }
+}
+
+impl Drop for Waker {
+    fn drop(&mut self) {
+        unsafe { envoy_dynamic_module_callback_http_filter_scheduler_delete(self.0) }
+    }
+}
+
+/// Envoy's side of one stream, for the length of one hook. Changes take `&mut self`, which ends borrowed values.
+pub struct Exchange(Envoy, Counters);
+
+impl Exchange {
+    pub fn route(&self) -> Option<Route> {
+        unsafe { envoy_dynamic_module_callback_get_most_specific_route_config(self.0).cast::<Route>().as_ref() }
+            .cloned()
+    }
+
+    /// Makes Envoy choose the route again, from the headers as they are now.
+    pub fn reroute(&mut self) {
+        unsafe { envoy_dynamic_module_callback_http_clear_route_cache(self.0) }
+    }
+
+    /// The URI in the certificate that the peer presented.
+    pub fn peer_id(&self) -> Option<String> {
+        let mut id = Buffer::NULL;
+        unsafe {
+            envoy_dynamic_module_callback_http_filter_get_attribute_string(self.0, ATTRIBUTE_PEER_URI_SAN, &mut id)
+        }
+        .then(|| String::from_utf8_lossy(unsafe { id.bytes() }).into_owned())
+    }
+
+    /// The other end of the connection, whatever the headers say.
+    pub fn peer_ip(&self) -> Option<IpAddr> {
+        let mut address = Buffer::NULL;
+        unsafe { envoy_dynamic_module_callback_http_get_downstream_direct_remote_address(self.0, &mut address) };
+        client::parse(unsafe { address.bytes() })
+    }
+
+    /// Whether the route's cluster has one that is not ejected.
+    pub fn has_endpoints(&self) -> bool {
+        let mut healthy = 0;
+        unsafe {
+            envoy_dynamic_module_callback_http_get_cluster_host_count(self.0, 0, null_mut(), &mut healthy, null_mut())
+        };
+        healthy > 0
+    }
+
+    pub fn body_size(&self, body: Body) -> usize {
+        unsafe { envoy_dynamic_module_callback_http_get_body_size(self.0, body) }
+    }
+
+    pub fn count(&self, counter: Counter, labels: Labels) {
+        let (id, labels) = (self.1[counter as usize], labels.map(Buffer::text));
+        unsafe {
+            envoy_dynamic_module_callback_http_filter_increment_counter(self.0, id, labels.as_ptr(), labels.len(), 1)
+        };
+    }
+
+    pub fn waker(&self) -> Waker {
+        Waker(unsafe { envoy_dynamic_module_callback_http_filter_scheduler_new(self.0) })
+    }
+
+    /// If it returns true, a hook gets the response or hears of the failure.
+    pub fn ask_agent(&self, path: &str, body: &[u8], timeout_ms: u64) -> bool {
+        let headers = [(":method", "POST"), (":path", path), (":authority", AGENT_CLUSTER)];
+        let headers = headers.map(|(name, value)| Header(Buffer::text(name), Buffer::text(value)));
+        let (cluster, body) = (Buffer::text(AGENT_CLUSTER), Buffer::of(body));
+        SUCCESS
+            == unsafe {
+                envoy_dynamic_module_callback_http_filter_http_callout(
+                    self.0,
+                    &mut 0,
+                    cluster,
+                    headers.as_ptr(),
+                    headers.len(),
+                    body,
+                    timeout_ms,
+                )
+            }
+    }
+
+    /// One line of a header, and how many lines it has.
+    fn line(&self, side: Side, name: &str, index: usize) -> Option<(&[u8], usize)> {
+        let (name, mut value, mut count) = (Buffer::of(name.as_bytes()), Buffer::NULL, 0);
+        unsafe { envoy_dynamic_module_callback_http_get_header(self.0, side, name, &mut value, index, &mut count) }
+            .then(|| (unsafe { value.bytes() }, count))
+    }
+
+    pub fn first(&self, side: Side, name: &str) -> Option<&[u8]> {
+        self.line(side, name, 0).map(|(value, _)| value)
+    }
+
+    pub fn number(&self, side: Side, name: &str) -> Option<u16> {
+        str::from_utf8(self.first(side, name)?).ok()?.parse().ok()
+    }
+
+    fn joined(&self, side: Side, name: &str) -> Option<Cow<'_, [u8]>> {
+        let (first, count) = self.line(side, name, 0)?;
+        let mut joined = Cow::from(first);
+        for (line, _) in (1..count).filter_map(|index| self.line(side, name, index)) {
+            joined.to_mut().extend(b",".iter().chain(line));
+        }
+        Some(joined)
+    }
+
+    fn replace(&mut self, side: Side, name: &[u8], value: Buffer) {
+        unsafe { envoy_dynamic_module_callback_http_set_header(self.0, side, Buffer::of(name), value) };
+    }
+
+    pub fn set(&mut self, side: Side, name: &str, value: &[u8]) {
+        self.replace(side, name.as_bytes(), Buffer::of(value));
+    }
+
+    /// Adds to a header that is a list.
+    pub fn append(&mut self, side: Side, name: &str, value: &str) {
+        match self.joined(side, name).map(|list| [&list, b", ".as_slice(), value.as_bytes()].concat()) {
+            Some(list) => self.set(side, name, &list),
+            None => self.set(side, name, value.as_bytes()),
+        }
+    }
+
+    pub fn remove(&mut self, side: Side, name: &str) {
+        self.replace(side, name.as_bytes(), Buffer::NULL);
+    }
+
+    /// Removes the headers that only a proxy may set. CGI-style servers read `_` as `-`, so that spelling goes too.
+    pub fn remove_reserved(&mut self, side: Side, except: &[&str]) {
+        let count = unsafe { envoy_dynamic_module_callback_http_get_headers_size(self.0, side) };
+        let mut headers = vec![Header(Buffer::NULL, Buffer::NULL); count];
+        unsafe { envoy_dynamic_module_callback_http_get_headers(self.0, side, headers.as_mut_ptr()) };
+        let reserved: Vec<Vec<u8>> = (headers.iter().map(|Header(name, _)| unsafe { name.bytes() }))
+            .filter(|name| [b"bowline-", b"bowline_", b"x-envoy-"].iter().any(|prefix| name.starts_with(*prefix)))
+            .filter(|name| except.iter().all(|kept| kept.as_bytes() != *name))
+            .map(Vec::from)
+            .collect();
+        reserved.iter().for_each(|name| self.replace(side, name, Buffer::NULL));
+    }
+
+    fn send(self, reply: &Reply) {
+        let text = Buffer::text;
+        let headers: Vec<_> = reply.headers.iter().map(|(name, value)| Header(text(name), text(value))).collect();
+        let (status, body, details) = (reply.status.into(), text(&reply.body), text(reply.reason.as_str()));
+        unsafe {
+            envoy_dynamic_module_callback_http_send_response(
+                self.0,
+                status,
+                headers.as_ptr(),
+                headers.len(),
+                body,
+                details,
+            );
+        }
+    }
+}
+
+impl Headers for Exchange {
+    fn get(&self, name: &str) -> Option<Cow<'_, [u8]>> {
+        self.joined(Side::Request, if name == "host" { ":authority" } else { name })
+    }
+}

@@ -1,0 +1,69 @@
+//! The global limits that exist, and the pods that may use them up.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, PoisonError, RwLock};
+
+use bowline_filter::bucket::Digest;
+use bowline_filter::global::Question;
+use bowline_filter::limit::Limiter;
+
+use crate::model::{PodId, Role, Service, Workload};
+
+#[derive(Default)]
+pub struct Register(RwLock<State>);
+
+#[derive(Default)]
+struct State {
+    /// Only those with a global limit.
+    services: HashMap<String, Entry>,
+    pods: HashMap<PodId, Arc<Workload>>,
+}
+
+struct Entry {
+    service: Arc<Service>,
+    limiters: BTreeMap<String, Arc<Limiter>>,
+}
+
+impl Register {
+    /// A limit keeps its buckets for as long as it keeps its name.
+    pub fn set_service(&self, name: String, service: Option<&Arc<Service>>) {
+        let mut state = self.0.write().unwrap_or_else(PoisonError::into_inner);
+        let old = state.services.remove(&name).map(|entry| entry.limiters).unwrap_or_default();
+        let Some(service) = service else { return };
+        let global = service.server.guard.limits.iter().chain(&service.gateway_limits).filter(|it| it.global.is_some());
+        let limiters: BTreeMap<_, _> = global
+            .map(|limit| {
+                let buckets = old.get(&limit.name).map(|old| old.buckets.clone()).unwrap_or_default();
+                (limit.name.clone(), Arc::new(Limiter { limit: limit.clone(), buckets }))
+            })
+            .collect();
+        if !limiters.is_empty() {
+            state.services.insert(name, Entry { service: service.clone(), limiters });
+        }
+    }
+
+    pub fn replace_pod(&self, old: Option<&Arc<Workload>>, new: Option<&Arc<Workload>>) {
+        let mut state = self.0.write().unwrap_or_else(PoisonError::into_inner);
+        if let Some(old) = old {
+            state.pods.remove(&old.id);
+        }
+        state.pods.extend(new.map(|new| (new.id.clone(), new.clone())));
+    }
+
+    /// Anyone may ask about a service without global limits, since a proxy learns of a deletion a moment late.
+    pub fn may_ask(&self, pod: &PodId, service: &str) -> bool {
+        let state = self.0.read().unwrap_or_else(PoisonError::into_inner);
+        let Some(Entry { service, .. }) = state.services.get(service) else { return true };
+        state.pods.get(pod).is_some_and(|workload| match &workload.role {
+            Role::Gateway { gateway, .. } => service.gateways.contains(gateway),
+            Role::Sidecar(_) => workload.serves(&service.server.key),
+        })
+    }
+
+    /// The limits in a question that exist, sorted by name.
+    pub fn claims(&self, question: &Question) -> Vec<(Arc<Limiter>, Digest)> {
+        let state = self.0.read().unwrap_or_else(PoisonError::into_inner);
+        let limiters = state.services.get(&question.service).into_iter().flat_map(|entry| &entry.limiters);
+        limiters.filter_map(|(name, limiter)| Some((limiter.clone(), *question.keys.get(name)?))).collect()
+    }
+}
