@@ -18,7 +18,13 @@ async fn the_chart_passes_its_test_and_renders_what_is_live() {
     // It exits with 1 if there is a difference.
     kubectl(SYSTEM).run_with("diff --server-side --force-conflicts -f -", &render().await).await;
 
-    for value in ["operator.replica=3", "gateway.serviceType=External", "sidecar.resources.limits.memory=lots"] {
+    for value in [
+        "operator.replica=3",
+        "gateway.serviceType=External",
+        "sidecar.resources.limits.memory=lots",
+        "redis.url=rediss://no-roots",
+        "redis.url=redis://:password@host",
+    ] {
         assert!(
             try_helm(&format!("template {} --set {value}", chart())).await.unwrap_err().contains("schema"),
             "{value}"

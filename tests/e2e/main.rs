@@ -6,6 +6,7 @@ mod availability;
 mod capture;
 mod certificates;
 mod helm;
+mod limits;
 mod mesh;
 mod pods;
 mod shop;

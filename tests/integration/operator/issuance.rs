@@ -153,3 +153,24 @@ async fn the_certificate_and_not_the_node_decides_what_xds_gives() {
     let census = connect(&cluster, Some(&credential)).await.get::<Value>(bowline::control::census::PATH).await;
     assert!(census.unwrap_err().to_string().contains("404"), "only replicas of the operator may ask");
 }
+
+#[tokio::test]
+async fn only_a_services_own_pods_can_use_up_its_global_limit() {
+    let (cluster, token) = cluster_with_token().await;
+    let limit = object("RateLimit", "once", "service: payments, scope: Global, requests: 1, period: 1h");
+    cluster.kubectl.apply(&(service("payments", "") + &limit)).await;
+    cluster.kubectl.wait_ready("ratelimit/once").await;
+    cluster.pod("payments", "payments", json!({"app": "payments"}), "bowline-proxy", "127.0.0.9").await;
+    let own = issue(&cluster, &cluster.token("payments", "payments", "bowline.dev").await).await.unwrap();
+    let stranger = issue(&cluster, &token).await.unwrap();
+    let ask = async |credential, question: &str| {
+        let answer = connect(&cluster, credential).await.post::<Value>("/v1/limits", question.to_owned().into()).await;
+        answer.map_or_else(|error| error.to_string(), |answer| answer["once"]["exhausted"].to_string())
+    };
+    let question = r#"{"service": "shop/payments", "keys": {"once": [0, 0]}}"#;
+    assert!(ask(None, question).await.contains("404"));
+    assert!(ask(Some(&stranger), question).await.contains("403"));
+    assert!(ask(Some(&own), "{").await.contains("400"));
+    until("the first token is there", async || ask(Some(&own), question).await, |exhausted| exhausted == "false").await;
+    assert_eq!(ask(Some(&own), question).await, "true");
+}

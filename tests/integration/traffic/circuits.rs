@@ -1,15 +1,15 @@
 use bowline_test_support::app::{App, Behaviour};
-use bowline_test_support::call::grpc;
+use bowline_test_support::call::{counter, grpc};
 use bowline_test_support::dev::{Dev, echo, own};
 use bowline_test_support::{eventually, object, replace, service, until};
 
 const FALLBACK: &str = "fallback: {response: {status: 202, contentType: text/plain, body: '100% queued'}}";
 
-fn policy(spec: &str) -> String {
+pub fn policy(spec: &str) -> String {
     object("CircuitPolicy", "payments", &format!("service: payments, {spec}"))
 }
 
-async fn mesh(spec: &str, replicas: String) -> Dev {
+pub async fn mesh(spec: &str, replicas: String) -> Dev {
     Dev::start(&[service("payments", ""), replicas, echo("web", 1), policy(spec)]).await
 }
 
@@ -38,6 +38,10 @@ async fn the_circuit_opens_stays_open_across_an_edit_and_closes_after_a_trial() 
     until("the trial call passes", async || call.send().await, |reply| reply.status == 200).await;
     assert_eq!(call.statuses(5).await, [200; 5]);
     dev.process.logged("the circuit to shop/payments (all) is closed").await;
+    for state in ["open", "half-open", "closed"] {
+        let labels = format!(r#"service="shop/payments",version="all",state="{state}""#);
+        assert_eq!(counter(dev.admin("web"), "circuit_transitions_total", &labels).await, 1, "{state}");
+    }
 }
 
 #[tokio::test]
@@ -119,4 +123,72 @@ async fn server_side_grpc_codes_count_as_failures() {
         seen.push(format!("{} {}", reply.header("grpc-status"), reply.header("bowline-reason")).trim().to_owned());
     }
     assert_eq!(seen, ["5", "5", "13", "0", "13", "13", "14 circuit-open"]);
+}
+
+#[tokio::test]
+async fn observe_reports_and_never_refuses_and_force_open_sends_nothing() {
+    let app = App::start("payments").await;
+    let mut dev = mesh("breaker: {minimumCalls: 2, openFor: 1h, mode: Observe}", own("payments", &[app.address])).await;
+    let call = dev.call("web", "payments/");
+    app.behave(Behaviour::Answer(500));
+    assert_eq!(call.statuses(5).await, [500; 5]);
+    dev.process.logged("the circuit to shop/payments (all) is observed-open").await;
+
+    app.behave(Behaviour::Answer(200));
+    dev.edit("1h, mode: Observe", "1ms, mode: ForceOpen").await;
+    assert_eq!((call.statuses(5).await, app.requests()), (vec![503; 5], 5));
+    assert_eq!(counter(dev.admin("web"), "call_refusals_total", r#"reason="circuit-open""#).await, 5);
+    dev.edit("1ms, mode: ForceOpen", "1h").await;
+    assert_eq!(call.statuses(5).await, [200; 5]);
+}
+
+#[tokio::test]
+async fn a_versions_policy_replaces_the_services() {
+    let versions =
+        ["v1", "v2"].map(|it| object("ApiVersion", it, &format!("service: payments, version: {it}"))).concat();
+    let own =
+        object("CircuitPolicy", "newer", "service: payments, version: '2', breaker: {window: {calls: 1}, openFor: 1h}");
+    let dev = mesh(&format!("timeout: 1ms, {FALLBACK}"), echo("payments", 1) + &versions + &own).await;
+    let get = async |target: &str| dev.call("web", &format!("payments/{target}")).send().await;
+    assert_eq!(get("v2?delay=300ms").await.outcome(), (200, ""));
+    assert_eq!(get("v2?status=500").await.outcome(), (500, ""));
+    assert_eq!(get("v2").await.outcome(), (503, "circuit-open"));
+    assert_eq!(get("v1?delay=50s").await.outcome(), (202, "timeout"));
+}
+
+#[tokio::test]
+async fn ejection_takes_out_a_bad_replica_for_a_while_but_never_more_than_its_share() {
+    let (good, bad) = (App::start("good").await, App::start("bad").await);
+    let mut dev =
+        mesh("ejection: {consecutiveFailures: 3, duration: 1h}", own("payments", &[good.address, bad.address])).await;
+    let call = dev.call("web", "payments/");
+    let ejected = async || call.statuses(30).await == [200; 30];
+    bad.behave(Behaviour::Answer(500));
+    eventually("the bad replica is out", ejected).await;
+    // Envoy's main thread ejects it, so a call or two may slip in after the third failure.
+    assert!((3..=6).contains(&bad.requests()), "{}", bad.requests());
+    good.behave(Behaviour::Answer(502));
+    assert_eq!(call.statuses(10).await, [502; 10]);
+
+    dev.edit("duration: 1h", "duration: 2s, maxPercent: 100").await;
+    until("both are out", async || call.send().await, |reply| reply.outcome() == (503, "no-endpoints")).await;
+    bad.behave(Behaviour::Answer(200));
+    until("it is back", async || call.send().await, |reply| reply.status == 200).await;
+}
+
+#[tokio::test]
+async fn calls_fail_fast_while_every_replica_fails_and_resume_when_they_recover() {
+    for count in [1, 2] {
+        let apps = futures::future::join_all((0..count).map(|_| App::start("payments"))).await;
+        let spec = "breaker: {window: {calls: 6}, openFor: 1h}, retry: {}, ejection: {consecutiveFailures: 2}";
+        let mut dev = mesh(spec, own("payments", &Vec::from_iter(apps.iter().map(|app| app.address)))).await;
+        let (call, requests) = (dev.call("web", "payments/"), || apps.iter().map(App::requests).sum::<usize>());
+        apps.iter().for_each(|app| app.behave(Behaviour::Answer(503)));
+        assert_eq!((call.statuses(6).await, requests()), (vec![503; 6], 18));
+        assert_eq!((call.send().await.outcome(), requests()), ((503, "circuit-open"), 18));
+
+        apps.iter().for_each(|app| app.behave(Behaviour::Answer(200)));
+        dev.edit("openFor: 1h", "openFor: 1ms").await;
+        assert_eq!(call.statuses(6).await, [200; 6]);
+    }
 }

@@ -2,10 +2,13 @@
 
 mod access;
 mod balancing;
+mod bulkheads;
 mod certificates;
 mod circuits;
 mod dev;
+mod fallbacks;
 mod gateway;
+mod global_limits;
 mod limits;
 mod protocols;
 mod retries;

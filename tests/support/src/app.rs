@@ -78,6 +78,14 @@ impl App {
         self.state.behaviour.send_replace(behaviour);
     }
 
+    /// The requests that it holds stay held.
+    pub fn behave_from_now(&self, behaviour: Behaviour) {
+        self.state.behaviour.send_if_modified(|old| {
+            *old = behaviour;
+            false
+        });
+    }
+
     pub fn add_header(&self, name: &'static str, value: &'static str) {
         self.state.headers.lock().unwrap().push((name, value));
     }

@@ -114,6 +114,17 @@ impl Call {
         statuses
     }
 
+    /// How many of `count` calls at once get each status.
+    pub async fn burst(&self, count: usize) -> Vec<(u16, usize)> {
+        let mut calls = tokio::task::JoinSet::new();
+        for call in vec![self.clone(); count] {
+            calls.spawn(async move { call.send().await.status });
+        }
+        let mut statuses = calls.join_all().await;
+        statuses.sort_unstable();
+        statuses.chunk_by(PartialEq::eq).map(|same| (same[0], same.len())).collect()
+    }
+
     /// On a new connection.
     pub async fn try_send(&self) -> Result<Reply, Error> {
         tokio::time::timeout(crate::PATIENCE, async { self.connect().await?.send(self).await }).await?
@@ -190,6 +201,13 @@ pub async fn stat(admin: SocketAddr, name: &str) -> u64 {
     let text = call(admin, "admin/stats").send().await.body;
     let value = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "));
     value.unwrap_or_else(|| panic!("Envoy has no {name}")).parse().unwrap()
+}
+
+/// One of the filter's counters, such as `fallbacks_total`; `labels` are those after `service`, as Prometheus has them.
+pub async fn counter(admin: SocketAddr, name: &str, labels: &str) -> u64 {
+    let text = call(admin, "admin/stats/prometheus?filter=bowline").send().await.body;
+    let mut lines = text.lines().filter(|line| line.starts_with(&format!("envoy_bowline_{name}{{")));
+    lines.find_map(|line| line.split_once(&format!("{labels}}} "))).map_or(0, |(_, value)| value.parse().unwrap())
 }
 
 /// The serial number of the certificate that Envoy presents.

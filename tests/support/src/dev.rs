@@ -112,6 +112,10 @@ impl Dev {
         self.address("gateways", name, "/listeners/http")
     }
 
+    pub fn gateway_admin(&self, name: &str) -> SocketAddr {
+        self.address("gateways", name, "/admin")
+    }
+
     /// A call by the first replica of `workload`.
     pub fn call(&self, workload: &str, url: &str) -> Call {
         call(self.outbound(workload), url)

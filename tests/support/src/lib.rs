@@ -9,6 +9,7 @@ pub mod load;
 pub mod openssl;
 pub mod operator;
 pub mod process;
+pub mod redis;
 pub mod relay;
 
 use std::fmt::Debug;

@@ -61,6 +61,15 @@ impl Openssl {
         text
     }
 
+    /// Writes `ca.crt`, and `server.crt` with `server.key` for a name such as `DNS:redis`.
+    pub async fn server(&self, name: &str) {
+        self.issuer("genrsa 2048").await;
+        let files = "-key tls.key -CA ca.crt -CAkey ca.key -out server.crt";
+        self.run(&format!("req -x509 -config /dev/null {files} -subj /CN=Server -addext subjectAltName={name}"), "")
+            .await;
+        self.write("server.key", &self.read("tls.key"));
+    }
+
     /// Writes `tls.crt`, `tls.key` and `ca.crt` of a new intermediate, always under the same root. `key` is the
     /// command that prints its key.
     pub async fn issuer(&self, key: &str) {
