@@ -65,20 +65,22 @@ pub fn take_all<'a>(
     claims: impl Iterator<Item = (&'a Limit, Digest, impl DerefMut<Target = Buckets>)>,
     now: u64,
 ) -> Few<Level> {
-    let claims: Few<_> =
-        claims.map(|(limit, key, table)| (limit, key, table.peek(key, limit.rate, now), table)).collect();
-    let admitted = claims.iter().all(|(limit, _, bucket, _)| limit.shadow || bucket.remaining(limit.rate) > 0);
-    claims
-        .into_iter()
-        .map(move |(limit, key, mut bucket, mut table)| {
-            let exhausted = bucket.remaining(limit.rate) == 0;
-            if admitted && !exhausted {
-                bucket.missing += 1;
-                table.put(key, bucket, limit.rate, now);
-            }
-            bucket.level(limit.rate, exhausted)
-        })
-        .collect()
+    // Plain loops, since this runs for each request and `collect` moves every item several times.
+    let (mut held, mut levels, mut admitted) = (Few::new(), Few::new(), true);
+    for (limit, key, table) in claims {
+        let bucket = table.peek(key, limit.rate, now);
+        admitted &= limit.shadow || bucket.remaining(limit.rate) > 0;
+        held.push((limit.rate, key, bucket, table));
+    }
+    for (rate, key, bucket, table) in &mut held {
+        let exhausted = bucket.remaining(*rate) == 0;
+        if admitted && !exhausted {
+            bucket.missing += 1;
+            table.put(*key, *bucket, *rate, now);
+        }
+        levels.push(bucket.level(*rate, exhausted));
+    }
+    levels
 }
 
 /// The buckets of one limit. A client cannot choose its digest, so a fast hash with a secret seed will do.

@@ -68,11 +68,13 @@ impl Claim {
 impl Decision {
     /// Takes a token from every matching local limit, or from none. `limiters` are sorted by name.
     pub fn begin(limiters: &[Arc<Limiter>], request: &Request<impl Headers>, now: u64) -> Self {
-        let claim = |it: &Arc<Limiter>| Claim { limiter: it.clone(), key: digest(&it.limit, request), level: None };
-        let mut claims: Few<_> = limiters.iter().filter(|it| matches(&it.limit, request)).map(claim).collect();
+        let mut claims = Few::new();
+        for limiter in limiters.iter().filter(|it| matches(&it.limit, request)) {
+            claims.push(Claim { limiter: limiter.clone(), key: digest(&limiter.limit, request), level: None });
+        }
         let local = claims.iter().filter(|it| it.is_local()).map(|it| (it.limit(), it.key, it.limiter.lock()));
         let levels = bucket::take_all(local, now);
-        claims.iter_mut().filter(|it| it.is_local()).zip(levels).for_each(|(claim, level)| claim.level = Some(level));
+        claims.iter_mut().filter(|it| it.is_local()).zip(&levels).for_each(|(claim, level)| claim.level = Some(*level));
         Self { claims, store_failed: false }
     }
 
