@@ -169,8 +169,15 @@ impl Ledger {
             .min()
     }
 
-    /// Stops after the object that brings the count to `room`.
-    pub fn next_writes(&mut self, room: usize, tally: &impl Fn(&Scope) -> Tally, now: Instant) -> Vec<Write> {
+    /// Stops after the object that brings the count to `room`. `time` is the wall clock at `now`: with a second
+    /// reading, a renewal could be too far off to make and yet too late to wait for.
+    pub fn next_writes(
+        &mut self,
+        room: usize,
+        tally: &impl Fn(&Scope) -> Tally,
+        now: Instant,
+        time: Timestamp,
+    ) -> Vec<Write> {
         if self.held_until.is_none_or(|time| time <= now) {
             self.dirty.append(&mut self.held);
         }
@@ -185,20 +192,19 @@ impl Ledger {
             && let Some(subject) = self.dirty.pop_first()
         {
             let Some(verdict) = self.verdicts.get(&subject).cloned() else { continue };
-            let mut actions = self.child_actions(&subject, &verdict);
+            let mut actions = self.child_actions(&subject, &verdict, time);
             let child = actions
                 .first()
                 .map(|(child, _)| (child.clone(), self.failures.get(child).map(|it| it.message.clone())));
             let secret =
                 verdict.children.iter().find_map(|child| drift::certificate(child, self.live.get(&child.subject)?));
-            if let Some(wait) =
-                secret.and_then(|(_, renews)| Duration::try_from(Timestamp::now().duration_until(renews)).ok())
-            {
+            if let Some(wait) = secret.and_then(|(_, renews)| Duration::try_from(time.duration_until(renews)).ok()) {
                 self.wake(&subject, now + wait);
             }
             let progress = Progress { tallies: verdict.scopes.iter().map(tally).collect(), child, secret };
-            actions
-                .extend(self.status_action(&subject, &verdict, &progress, now).map(|action| (subject.clone(), action)));
+            actions.extend(
+                self.status_action(&subject, &verdict, &progress, now, time).map(|action| (subject.clone(), action)),
+            );
             for (target, action) in actions {
                 if let Some(retry_at) = self.failures.get(&target).map(|it| it.retry_at).filter(|time| now < *time) {
                     self.wake(&subject, retry_at);
@@ -221,17 +227,17 @@ impl Ledger {
         }
     }
 
-    fn child_actions(&self, owner: &Subject, verdict: &Verdict) -> Vec<(Subject, Action)> {
+    fn child_actions(&self, owner: &Subject, verdict: &Verdict, time: Timestamp) -> Vec<(Subject, Action)> {
         if verdict.meta.deleting {
             return Vec::new();
         }
         if let Detail::Notice { reason, note } = verdict.detail {
             let event = event_of(verdict);
-            let manifest = status::event(&event.key.name, &verdict.meta, reason, note, Timestamp::now());
+            let manifest = status::event(&event.key.name, &verdict.meta, reason, note, time);
             // No watch reports it, so it stays unseen and is not made again.
             return vec![(event, Action::Create(manifest))];
         }
-        let outdated = verdict.children.iter().filter(|child| !self.is_current(child)).filter_map(|child| {
+        let outdated = verdict.children.iter().filter(|child| !self.is_current(child, time)).filter_map(|child| {
             let action = match &child.order {
                 Some(order) => Action::Issue(child.value(), order.clone()),
                 None if child.subject.kind == Kind::Secret => return None,
@@ -251,13 +257,13 @@ impl Ledger {
         outdated.chain(surplus.map(|child| (child.clone(), Action::Delete))).collect()
     }
 
-    fn is_current(&self, child: &Child) -> bool {
+    fn is_current(&self, child: &Child, time: Timestamp) -> bool {
         let Some(live) = self.live.get(&child.subject) else { return false };
         let applied = self
             .as_applied
             .get(&child.subject)
             .is_some_and(|(it, version)| *version == live.resource_version && *it == child.value());
-        applied || drift::is_current(child, live, Timestamp::now())
+        applied || drift::is_current(child, live, time)
     }
 
     fn status_action(
@@ -266,6 +272,7 @@ impl Ledger {
         verdict: &Verdict,
         progress: &Progress,
         now: Instant,
+        time: Timestamp,
     ) -> Option<Action> {
         if self.held_until.is_some_and(|time| now < time) {
             self.held.insert(subject.clone());
@@ -282,7 +289,7 @@ impl Ledger {
         }
         let live = self.live.get(subject).filter(|live| live.uid == *verdict.meta.uid)?;
         let current = serde_json::from_str(&live.status).unwrap_or_default();
-        let next = status::next(verdict, progress, &current, Timestamp::now());
+        let next = status::next(verdict, progress, &current, time);
         (next != current).then_some(Action::Status(next))
     }
 }

@@ -96,9 +96,8 @@ impl Reconciler {
             }
             let room = if leads { CONCURRENT_WRITES.saturating_sub(writes.len()) } else { 0 };
             self.ledger.hold_statuses(self.peers.incomplete_until());
-            for write in
-                self.ledger.next_writes(room, &|scope| self.peers.add_to(scope, catalog.tally(scope)), Instant::now())
-            {
+            let tally = |scope: &_| self.peers.add_to(scope, catalog.tally(scope));
+            for write in self.ledger.next_writes(room, &tally, Instant::now(), Timestamp::now()) {
                 writes.spawn(write.perform(self.client.clone(), self.authority.borrow().clone()));
             }
             let due = self.ledger.next_due().filter(|_| leads && writes.len() < CONCURRENT_WRITES);
