@@ -23,6 +23,9 @@ spec:
     - jsonPath: .status.phase
       name: Phase
       type: string
+    - jsonPath: .status.readyPods
+      name: Pods
+      type: integer
     - jsonPath: .status.conditions[?(@.type=="Ready")].status
       name: Ready
       type: string
@@ -50,6 +53,37 @@ spec:
                 - Gone
                 - Serve
                 type: string
+              canary:
+                description: Sends a share of the version's requests to some of its pods.
+                nullable: true
+                properties:
+                  selector:
+                    additionalProperties:
+                      maxLength: 63
+                      pattern: ^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$
+                      type: string
+                    description: Narrows the version's pods. These get no other traffic of the version.
+                    maxProperties: 16
+                    type: object
+                    x-kubernetes-validations:
+                    - message: each key must be a valid LabelKey
+                      rule: >-
+                        self.all(key, size(key) <= 317 &&
+                        key.matches("^([a-z0-9][-a-z0-9.]*/)?[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$"))
+                  weight:
+                    description: The percentage of requests that they get, while one of them is ready.
+                    format: int32
+                    maximum: 100.0
+                    minimum: 0.0
+                    type: integer
+                required:
+                - selector
+                - weight
+                type: object
+                x-kubernetes-validations:
+                - fieldPath: .selector
+                  message: must name at least one label, or every pod would be the canary
+                  rule: size(self.selector) > 0
               deprecatedAt:
                 description: Adds the `Deprecation` header (RFC 9745), also ahead of that time.
                 maxLength: 40
@@ -165,6 +199,16 @@ spec:
                   as `3/3`.
                 nullable: true
                 type: string
+              readyCanaryPods:
+                description: How many of the canary's pods are ready.
+                format: int32
+                nullable: true
+                type: integer
+              readyPods:
+                description: How many of its pods are ready, the canary's included.
+                format: int32
+                nullable: true
+                type: integer
             type: object
         required:
         - spec

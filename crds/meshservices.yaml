@@ -81,7 +81,233 @@ spec:
                 description: Makes the service reachable through a gateway.
                 nullable: true
                 properties:
+                  auth:
+                    description: "Any one of its methods admits a request. Omitted: the service is public."
+                    nullable: true
+                    properties:
+                      apiKey:
+                        description: Keys in a header.
+                        nullable: true
+                        properties:
+                          header:
+                            default: x-api-key
+                            description: The header in which clients send it.
+                            maxLength: 128
+                            pattern: ^[-A-Za-z0-9_.]+$
+                            type: string
+                          secretName:
+                            description: Each key of this Secret is a client's name, and its value that client's API key.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            type: string
+                        required:
+                        - secretName
+                        type: object
+                      basic:
+                        description: Users and passwords.
+                        nullable: true
+                        properties:
+                          secretName:
+                            description: A Secret whose key `htpasswd` has lines as `htpasswd -B` writes them.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            type: string
+                        required:
+                        - secretName
+                        type: object
+                      jwt:
+                        description: Bearer tokens of an OAuth2 or OIDC issuer.
+                        nullable: true
+                        properties:
+                          audiences:
+                            default: []
+                            description: "The token's `aud` must have one of them. Empty: any."
+                            items:
+                              maxLength: 1024
+                              pattern: ^[!-~]([ -~]*[!-~])?$
+                              type: string
+                            maxItems: 16
+                            minItems: 0
+                            type: array
+                          caSecretName:
+                            description: "A Secret with the roots for `jwksUri` in `ca.crt`. Default: those of the public web."
+                            maxLength: 253
+                            nullable: true
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            type: string
+                          claimHeaders:
+                            additionalProperties:
+                              maxLength: 128
+                              pattern: ^[-A-Za-z0-9_.]+$
+                              type: string
+                            default: {}
+                            description: >-
+                              Claims, and the headers in which the service gets them. A client can never send
+                              those headers.
+                            maxProperties: 16
+                            type: object
+                            x-kubernetes-validations:
+                            - message: each key must be a valid Claim
+                              rule: self.all(key, size(key) <= 253 && key.matches("^[!-~]+$"))
+                          issuer:
+                            description: The token's `iss`.
+                            maxLength: 1024
+                            pattern: ^[!-~]([ -~]*[!-~])?$
+                            type: string
+                          jwksSecretName:
+                            description: A Secret with those keys in `jwks.json`.
+                            maxLength: 253
+                            nullable: true
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            type: string
+                          jwksUri:
+                            description: Where each gateway fetches the issuer's keys.
+                            maxLength: 2048
+                            nullable: true
+                            pattern: ^https?://[-A-Za-z0-9._~:/?#@!$&'()*+,;=%\[\]]+$
+                            type: string
+                        required:
+                        - issuer
+                        type: object
+                        x-kubernetes-validations:
+                        - fieldPath: .jwksUri
+                          message: give exactly one of jwksUri and jwksSecretName
+                          rule: has(self.jwksUri) != has(self.jwksSecretName)
+                        - fieldPath: .caSecretName
+                          message: means nothing without jwksUri
+                          rule: has(self.jwksUri) || !has(self.caSecretName)
+                        - fieldPath: .claimHeaders
+                          message: cannot name a header that HTTP or Bowline itself uses; choose one such as x-user
+                          rule: >-
+                            self.claimHeaders.all(claim,
+                            !self.claimHeaders[claim].matches('(?i)^(bowline[-_].*|x-envoy-.*|host|authorization|origin|connection|upgrade|te|transfer-encoding|content-length|content-type)$'))
+                      publicPaths:
+                        default: []
+                        description: Prefixes that need no credentials, as clients spell them.
+                        items:
+                          maxLength: 1024
+                          pattern: ^(/|(/(\.*[-A-Za-z0-9_~!$&'()*+,=:@][-A-Za-z0-9_~!$&'()*+,=:@.]*))+/?)$
+                          type: string
+                        maxItems: 64
+                        minItems: 0
+                        type: array
+                      rules:
+                        default: []
+                        description: A request must satisfy every rule that matches it, even on a public path.
+                        items:
+                          properties:
+                            anyOf:
+                              description: The claim must have one of these values.
+                              items:
+                                maxLength: 1024
+                                pattern: ^[!-~]([ -~]*[!-~])?$
+                                type: string
+                              maxItems: 32
+                              minItems: 1
+                              type: array
+                            claim:
+                              description: >-
+                                It may be nested, as in `realm_access.roles`, and be a list or a
+                                space-separated scope.
+                              maxLength: 253
+                              pattern: ^[!-~]+$
+                              type: string
+                            methods:
+                              default: []
+                              description: "Empty: all. `GET` also stands for `HEAD`."
+                              items:
+                                maxLength: 32
+                                pattern: ^[A-Z][-A-Z]*$
+                                type: string
+                              maxItems: 16
+                              minItems: 0
+                              type: array
+                            pathPrefix:
+                              default: /
+                              description: The requests that it applies to, as clients spell them.
+                              maxLength: 1024
+                              pattern: ^(/|(/(\.*[-A-Za-z0-9_~!$&'()*+,=:@][-A-Za-z0-9_~!$&'()*+,=:@.]*))+/?)$
+                              type: string
+                          required:
+                          - anyOf
+                          - claim
+                          type: object
+                        maxItems: 64
+                        minItems: 0
+                        type: array
+                    type: object
+                    x-kubernetes-validations:
+                    - fieldPath: .jwt
+                      message: is required, unless there is apiKey or basic
+                      rule: has(self.jwt) || has(self.apiKey) || has(self.basic)
+                    - fieldPath: .rules
+                      message: need jwt, since only tokens have claims
+                      rule: has(self.jwt) || size(self.rules) == 0
+                  cors:
+                    description: Which other sites' scripts may call the service.
+                    nullable: true
+                    properties:
+                      credentials:
+                        default: false
+                        description: Whether the browser may send cookies.
+                        type: boolean
+                      exposeHeaders:
+                        default: []
+                        description: The response headers that a script may read beyond the basic ones.
+                        items:
+                          maxLength: 128
+                          pattern: ^[-A-Za-z0-9_.]+$
+                          type: string
+                        maxItems: 64
+                        minItems: 0
+                        type: array
+                      headers:
+                        default: []
+                        description: The request headers that a script may set beyond the basic ones, or `*` for all.
+                        items:
+                          maxLength: 128
+                          pattern: ^(\*|[-A-Za-z0-9_.]+)$
+                          type: string
+                        maxItems: 64
+                        minItems: 0
+                        type: array
+                      maxAge:
+                        default: 1h
+                        description: How long a browser may remember a preflight, up to 1d.
+                        maxLength: 40
+                        pattern: >-
+                          ^([0-9]+d|[0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))([0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))*$
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be from 0h to 24h
+                          rule: "[(self.contains('d') ? timestamp(int(self.substring(0, self.indexOf('d'))) * 86400) - timestamp(0) + duration('0s' + self.substring(self.indexOf('d') + 1)) : duration(self))].all(d, d >= duration('0ms') && d <= duration('86400000ms'))"
+                      methods:
+                        default: []
+                        description: "Empty: all."
+                        items:
+                          maxLength: 32
+                          pattern: ^[A-Z][-A-Z]*$
+                          type: string
+                        maxItems: 16
+                        minItems: 0
+                        type: array
+                      origins:
+                        default: []
+                        description: Such as `https://shop.example.com` or `https://*.example.com`, or `*` for all.
+                        items:
+                          maxLength: 300
+                          pattern: ^(\*|[a-z][-+.a-z0-9]*://(\*\.)?[a-z0-9]([-.a-z0-9]*[a-z0-9])?(:[0-9]{1,5})?)$
+                          type: string
+                        maxItems: 64
+                        minItems: 0
+                        type: array
+                    type: object
+                    x-kubernetes-validations:
+                    - fieldPath: .credentials
+                      message: cannot be true with the origin *, since any site could then act as the user
+                      rule: "!self.credentials || !('*' in self.origins)"
                   gateway:
+                    description: The Gateway that gets a route to the service.
                     properties:
                       name:
                         description: A Gateway of the class `bowline`.
@@ -113,6 +339,40 @@ spec:
                     maxItems: 16
                     minItems: 0
                     type: array
+                  ipFilter:
+                    description: Which addresses clients may have.
+                    nullable: true
+                    properties:
+                      allow:
+                        default: []
+                        description: "CIDRs. Empty: all."
+                        items:
+                          format: cidr
+                          maxLength: 49
+                          type: string
+                        maxItems: 1024
+                        minItems: 0
+                        type: array
+                      deny:
+                        default: []
+                        description: CIDRs, which win over `allow`.
+                        items:
+                          format: cidr
+                          maxLength: 49
+                          type: string
+                        maxItems: 1024
+                        minItems: 0
+                        type: array
+                    type: object
+                  maxBodySize:
+                    description: A larger request body gets 413. In bytes, or such as `10Mi`.
+                    maxLength: 12
+                    nullable: true
+                    pattern: ^[0-9]{1,10}(k|M|G|Ki|Mi|Gi)?$
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: must be a number of bytes, or a size such as 512Ki or 10Mi
+                      rule: type(self) != int || self >= 0
                   pathPrefix:
                     default: /
                     description: The requests below this path go to the service.

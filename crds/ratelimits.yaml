@@ -73,24 +73,31 @@ spec:
                 properties:
                   from:
                     default: None
-                    description: "`Caller` is the verified identity of the caller."
+                    description: "`Caller` is the verified identity of the caller. `JwtClaim` and `ApiKey` are as `expose.auth` verified them."
                     enum:
                     - None
                     - Caller
                     - ClientIP
                     - Header
+                    - JwtClaim
+                    - ApiKey
                     type: string
                   name:
-                    description: The header's name.
-                    maxLength: 128
+                    description: The name of the header or the claim.
+                    maxLength: 253
                     nullable: true
-                    pattern: ^[-A-Za-z0-9_.]+$
+                    pattern: ^[!-~]+$
                     type: string
                 type: object
                 x-kubernetes-validations:
                 - fieldPath: .name
-                  message: "is required with from: Header, and means nothing otherwise"
-                  rule: has(self.name) == (self.from == 'Header')
+                  message: "is required with from: Header or JwtClaim, and means nothing otherwise"
+                  rule: has(self.name) == (self.from in ['Header', 'JwtClaim'])
+                - fieldPath: .name
+                  message: "must be an HTTP header name with from: Header"
+                  rule: >-
+                    self.from != 'Header' || !has(self.name) ||
+                    self.name.matches('^[-A-Za-z0-9_.]{1,128}$')
               match:
                 description: Counts only the requests that match all of this.
                 nullable: true
@@ -178,7 +185,7 @@ spec:
             type: object
             x-kubernetes-validations:
             - fieldPath: .key.from
-              message: "cannot be Caller with at: Gateway, whose clients have no identity; use ClientIP or Header"
+              message: "cannot be Caller with at: Gateway, whose clients have no identity; use another key"
               rule: self.at != 'Gateway' || self.key.from != 'Caller'
             - fieldPath: .onStoreFailure
               message: "can be Deny only with scope: Global, since other limits have no store"

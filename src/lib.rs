@@ -19,6 +19,7 @@ pub mod pod;
 pub mod process;
 pub mod ratelimit;
 pub mod source;
+pub mod telemetry;
 pub mod webhook;
 pub mod xds;
 

@@ -14,7 +14,7 @@ use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
 use hyper_util::server::graceful::GracefulShutdown;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 pub use tonic::body::Body;
 
 /// An HTTP/2 peer that does not answer a ping, sent this often, within as long again is gone.
@@ -61,6 +61,13 @@ pub async fn listen(address: SocketAddr) -> Result<TcpListener> {
         (address.ip() == Ipv6Addr::UNSPECIFIED).then(|| SocketAddr::from((Ipv4Addr::UNSPECIFIED, address.port())));
     let candidates: Vec<_> = [address].into_iter().chain(ipv4).collect();
     TcpListener::bind(candidates.as_slice()).await.with_context(|| format!("cannot listen on {address}"))
+}
+
+/// Also takes a port that `bowline dev` holds for this process.
+pub fn listen_on_reserved(address: SocketAddr) -> Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseport(true)?;
+    socket.bind(address).and_then(|()| socket.listen(1024)).with_context(|| format!("cannot listen on {address}"))
 }
 
 /// Running out of file descriptors passes, so no error ends the accepting.

@@ -55,7 +55,7 @@ pub fn lists_method(methods: &[String], method: &[u8]) -> bool {
 }
 
 /// The namespace and ServiceAccount of a SPIFFE ID. The TLS handshake has checked the trust domain.
-fn account(id: &str) -> Option<(&str, &str)> {
+pub fn account(id: &str) -> Option<(&str, &str)> {
     let (_, path) = id.strip_prefix("spiffe://")?.split_once('/')?;
     path.strip_prefix("ns/")?.split_once("/sa/")
 }

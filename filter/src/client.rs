@@ -1,6 +1,9 @@
-//! Who the client of a gateway is.
+//! Where the client of a gateway is, and the guards that need no credentials.
 
 use std::net::{IpAddr, SocketAddr};
+
+use crate::policy::Guards;
+use crate::reply::{Problem, Reason};
 
 /// Each trusted hop has appended its own peer to `X-Forwarded-For`. Whatever stands before that is the client's claim.
 pub fn address(peer: IpAddr, forwarded_for: &[u8], trusted_hops: u8) -> IpAddr {
@@ -16,8 +19,35 @@ pub fn parse(text: &[u8]) -> Option<IpAddr> {
     Some(address.to_canonical())
 }
 
+/// An address that is not known passes no filter.
+pub fn check_address(guards: &Guards, client: Option<&[u8]>) -> Result<(), Problem> {
+    let Guards { allowed_ips: allowed, denied_ips: denied, .. } = guards;
+    let passes = |ip: IpAddr| {
+        (allowed.is_empty() || allowed.iter().any(|it| it.contains(&ip))) && !denied.iter().any(|it| it.contains(&ip))
+    };
+    if (allowed.is_empty() && denied.is_empty()) || client.and_then(parse).is_some_and(passes) {
+        return Ok(());
+    }
+    let client = String::from_utf8_lossy(client.unwrap_or(b"an unknown address"));
+    Err(Problem::new(403, Reason::Forbidden, format!("ipFilter does not admit {client}.")))
+}
+
+pub fn check_size(guards: &Guards, body_bytes: u64) -> Result<(), Problem> {
+    let refuse =
+        |most| Err(Problem::new(413, Reason::BodyTooLarge, format!("The body may have at most {most} bytes.")));
+    guards.max_body_bytes.filter(|most| body_bytes > *most).map_or(Ok(()), refuse)
+}
+
+/// CGI-style servers read `_` as `-`, so that spelling is reserved too.
+pub fn is_reserved(guards: &Guards, name: &[u8]) -> bool {
+    let dashed = || name.iter().map(|&byte| if byte == b'_' { b'-' } else { byte });
+    guards.reserved_headers.iter().any(|reserved| dashed().eq(reserved.bytes()))
+}
+
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+
     use super::*;
 
     #[test]
@@ -29,5 +59,16 @@ mod tests {
             ["10.0.0.1", "2001:db8::1", "192.0.2.1", "10.0.0.1", "10.0.0.1"]
         );
         assert_eq!(client("", 1), "10.0.0.1");
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn nothing_that_the_client_sends_changes_its_address(claim in any::<Vec<u8>>(), client in any::<IpAddr>(), hops in 1..4u8) {
+            let appended = format!(", {client}{}", ",10.0.0.2".repeat(usize::from(hops) - 1));
+            let list = [claim, appended.into_bytes()].concat();
+            prop_assert_eq!(address([10, 0, 0, 1].into(), &list, hops), client.to_canonical());
+        }
     }
 }

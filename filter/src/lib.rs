@@ -1,16 +1,19 @@
-//! Bowline's native Envoy filter: access rules, versions, rate limits, the circuit breaker, the bulkhead and fallbacks.
+//! Bowline's native Envoy filter: access rules, edge guards, versions, limits, circuits, fallbacks and counts.
 //!
 //! The operator attaches a [`policy::Policy`] to each route table. The decisions are pure and live in the top-level
 //! modules; `module` connects them to Envoy.
 
 pub mod access;
+pub mod auth;
 pub mod breaker;
 pub mod bucket;
 pub mod bulkhead;
 pub mod client;
+pub mod cors;
 pub mod global;
 pub mod limit;
 pub mod media_type;
+pub mod meter;
 pub mod path;
 pub mod policy;
 pub mod reply;
@@ -20,11 +23,24 @@ pub mod version;
 mod module;
 
 use std::borrow::Cow;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
+/// Of the headers that only a proxy may set. CGI-style servers read `_` as `-`.
+pub const RESERVED_PREFIXES: [&str; 3] = ["bowline-", "bowline_", "x-envoy-"];
 /// The verified caller's SPIFFE ID, for the application.
 pub const CALLER_HEADER: &str = "bowline-caller";
-/// The client's address as a gateway sees it, for the service's sidecar.
-pub const CLIENT_HEADER: &str = "bowline-client-ip";
+/// All that a gateway says of its client. A sidecar takes them from gateways alone.
+pub const CLIENT_HEADERS: &str = "bowline-client*";
+/// The client that a gateway authenticated.
+pub const CLIENT_HEADER: &str = "bowline-client";
+/// The client's address as a gateway sees it.
+pub const CLIENT_IP_HEADER: &str = "bowline-client-ip";
+/// The name of the API key that a gateway accepted.
+pub const API_CLIENT_HEADER: &str = "bowline-client-key";
+/// With a limit's name after it: the claim that the limit counts by.
+pub const CLAIM_HEADER_PREFIX: &str = "bowline-client-claim-";
+/// The path before a gateway's route rewrote it, for the service's gate.
+pub const EDGE_PATH_HEADER: &str = "bowline-edge-path";
 /// The cluster that the filter chose, for Envoy's router.
 pub const CLUSTER_HEADER: &str = "bowline-cluster";
 /// Why Bowline answered in the application's place.
@@ -40,6 +56,11 @@ pub const DIRECT_FILTER: &str = "direct";
 pub const DOOR_FILTER: &str = "door";
 /// The cluster that leads to the pod's own agent.
 pub const AGENT_CLUSTER: &str = "agent";
+
+/// A panic while it was held leaves counts at worst a little off, which is no reason to fail every later request.
+pub fn lock<T>(state: &Mutex<T>) -> MutexGuard<'_, T> {
+    state.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 /// Read access to a request's headers.
 pub trait Headers {

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::hash::{BuildHasher, Hasher, RandomState};
-use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
 
 use sha2::{Digest as _, Sha256};
 
@@ -25,7 +25,7 @@ pub struct Limiter {
 impl Limiter {
     /// Whoever holds several locks takes them in the order of the limits' names.
     pub fn lock(&self) -> MutexGuard<'_, Buckets> {
-        self.buckets.lock().unwrap_or_else(PoisonError::into_inner)
+        crate::lock(&self.buckets)
     }
 }
 

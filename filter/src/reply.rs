@@ -5,20 +5,43 @@ use serde::{Deserialize, Serialize};
 use crate::REASON_HEADER;
 use crate::policy::Response;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Reason {
-    MtlsRequired,
-    CallerNotAllowed,
-    UnknownVersion,
-    VersionSunset,
-    RateLimited,
-    RateLimitUnavailable,
-    CircuitOpen,
-    BulkheadFull,
-    Timeout,
-    UpstreamFailed,
-    NoEndpoints,
-    NoRoute,
+macro_rules! reasons {
+    ($($variant:ident: $name:literal, $title:literal, $grpc_status:literal;)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+        pub enum Reason {
+            $($variant,)*
+        }
+
+        impl Reason {
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            /// The header value, the problem's title and the gRPC status.
+            fn describe(self) -> (&'static str, &'static str, u8) {
+                match self {
+                    $(Self::$variant => ($name, $title, $grpc_status),)*
+                }
+            }
+        }
+    };
+}
+
+reasons! {
+    MtlsRequired: "mtls-required", "mTLS is required", 7;
+    CallerNotAllowed: "caller-not-allowed", "The caller is not allowed", 7;
+    UnknownVersion: "unknown-version", "Unknown API version", 12;
+    VersionSunset: "version-sunset", "The API version is past its sunset", 12;
+    RateLimited: "rate-limited", "Too many requests", 8;
+    RateLimitUnavailable: "rate-limit-unavailable", "The rate limit cannot be checked", 14;
+    CircuitOpen: "circuit-open", "The circuit is open", 14;
+    BulkheadFull: "bulkhead-full", "Too many calls are under way", 14;
+    Timeout: "timeout", "The call timed out", 4;
+    UpstreamFailed: "upstream-failed", "The call failed", 14;
+    NoEndpoints: "no-endpoints", "No replica is ready", 14;
+    NoRoute: "no-route", "No route matches", 12;
+    Unauthenticated: "unauthenticated", "The client is not authenticated", 16;
+    AuthUnavailable: "auth-unavailable", "The credentials cannot be checked", 14;
+    Forbidden: "forbidden", "The client may not do this", 7;
+    BodyTooLarge: "body-too-large", "The body is too large", 8;
 }
 
 impl Reason {
@@ -27,22 +50,8 @@ impl Reason {
         self.describe().0
     }
 
-    /// The header value, the problem's title and the gRPC status.
-    fn describe(self) -> (&'static str, &'static str, u8) {
-        match self {
-            Self::MtlsRequired => ("mtls-required", "mTLS is required", 7),
-            Self::CallerNotAllowed => ("caller-not-allowed", "The caller is not allowed", 7),
-            Self::UnknownVersion => ("unknown-version", "Unknown API version", 12),
-            Self::VersionSunset => ("version-sunset", "The API version is past its sunset", 12),
-            Self::RateLimited => ("rate-limited", "Too many requests", 8),
-            Self::RateLimitUnavailable => ("rate-limit-unavailable", "The rate limit cannot be checked", 14),
-            Self::CircuitOpen => ("circuit-open", "The circuit is open", 14),
-            Self::BulkheadFull => ("bulkhead-full", "Too many calls are under way", 14),
-            Self::Timeout => ("timeout", "The call timed out", 4),
-            Self::UpstreamFailed => ("upstream-failed", "The call failed", 14),
-            Self::NoEndpoints => ("no-endpoints", "No replica is ready", 14),
-            Self::NoRoute => ("no-route", "No route matches", 12),
-        }
+    pub fn parse(header: &[u8]) -> Option<Self> {
+        Self::ALL.iter().copied().find(|reason| reason.as_str().as_bytes() == header)
     }
 }
 
@@ -52,7 +61,7 @@ pub type HeaderList = Vec<(String, String)>;
 #[derive(Debug, PartialEq)]
 pub struct Reply {
     pub status: u16,
-    pub reason: Reason,
+    pub reason: Option<Reason>,
     pub headers: HeaderList,
     pub body: String,
 }
@@ -65,7 +74,7 @@ impl Reply {
             ("cache-control".into(), "no-store".into()),
             (REASON_HEADER.into(), reason.as_str().into()),
         ];
-        Self { status: fallback.status, reason, headers, body: fallback.body.clone() }
+        Self { status: fallback.status, reason: Some(reason), headers, body: fallback.body.clone() }
     }
 }
 
@@ -117,7 +126,7 @@ impl Problem {
         if grpc {
             // Envoy turns the body into `grpc-message`.
             headers.push(("grpc-status".into(), grpc_status.to_string()));
-            return Reply { status: self.status, reason: self.reason, headers, body: self.detail };
+            return Reply { status: self.status, reason: Some(self.reason), headers, body: self.detail };
         }
         headers.push(("content-type".into(), "application/problem+json".into()));
         let mut body = serde_json::json!({
@@ -126,7 +135,7 @@ impl Problem {
         if let (Some(versions), Some(members)) = (self.versions, body.as_object_mut()) {
             members.insert("versions".into(), versions.into());
         }
-        Reply { status: self.status, reason: self.reason, headers, body: format!("{body}\n") }
+        Reply { status: self.status, reason: Some(self.reason), headers, body: format!("{body}\n") }
     }
 }
 

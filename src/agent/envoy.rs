@@ -6,6 +6,8 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use bowline_filter::meter;
+use bytes::Bytes;
 use http::Request;
 use rustix::process::Signal;
 use tokio::net::{TcpStream, UnixStream};
@@ -26,6 +28,7 @@ const OLDEST_RELEASE: (u32, u32) = (1, 40);
 const LISTENER_DRAIN_SECONDS: &str = "45";
 /// Callers get this long to notice the drain before Envoy goes.
 const QUIET_BEFORE_EXIT: Duration = Duration::from_millis(300);
+const MAX_ANSWER_BYTES: usize = 16 << 20;
 const RESTART_CEILING: Duration = Duration::from_secs(10);
 
 /// `named` is from the command line or the environment; without it, `PATH` is searched.
@@ -100,13 +103,22 @@ impl Envoy {
     }
 
     pub async fn check_ready(&self) -> Result<()> {
+        self.ask("/").await.map(drop)
+    }
+
+    /// What the native filter has counted.
+    pub async fn counts(&self) -> Result<meter::Report> {
+        Ok(serde_json::from_slice(&self.ask(meter::PATH).await?)?)
+    }
+
+    async fn ask(&self, path: &str) -> Result<Bytes> {
         let waiting = "Envoy does not have all of its configuration yet";
         let stream = UnixStream::connect(self.ready_socket()).await.context(waiting)?;
         // The socket is open before Envoy answers on it.
-        let response =
-            tokio::time::timeout(Duration::from_secs(2), net::send(stream, Request::new(Body::empty()))).await;
-        ensure!(response.context(waiting)??.status().is_success(), waiting);
-        Ok(())
+        let response = net::send(stream, Request::get(path).body(Body::empty())?);
+        let response = tokio::time::timeout(Duration::from_secs(2), response).await.context(waiting)??;
+        ensure!(response.status().is_success(), waiting);
+        net::read(response.into_body(), MAX_ANSWER_BYTES).await
     }
 
     /// Keeps Envoy running until `termination`. The agent stays, so a new Envoy has its certificate at once.
@@ -161,6 +173,6 @@ impl Envoy {
 
     async fn admin(&self, request: http::request::Builder) -> Result<String> {
         let response = net::send(TcpStream::connect(self.settings.admin).await?, request.body(Body::empty())?).await?;
-        Ok(String::from_utf8_lossy(&net::read(response.into_body(), 16 << 20).await?).into())
+        Ok(String::from_utf8_lossy(&net::read(response.into_body(), MAX_ANSWER_BYTES).await?).into())
     }
 }

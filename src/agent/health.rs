@@ -1,4 +1,4 @@
-//! Answers the kubelet: for the proxy itself, and for the application's probes, which it makes from inside the pod.
+//! The pod's one open port: the proxy's readiness and metrics, and the application's probes, which it makes from inside.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -13,12 +13,16 @@ use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
 use super::envoy::Envoy;
+use super::identity::Identity;
 use crate::net::{self, Body};
-use crate::pki::tls;
+use crate::pki::{spiffe_id, tls};
 use crate::pod::probe::{Probe, Probes};
+use crate::telemetry::METRICS_PATH;
+use crate::telemetry::proxy::{REPORT_PATH, Report};
 
 pub struct Health {
     pub envoy: Envoy,
+    pub identity: Arc<Identity>,
     pub pod_ip: IpAddr,
     pub probes: Probes,
 }
@@ -34,12 +38,25 @@ impl Health {
     async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Response<Body> {
         let result = match (request.uri().path(), self.probes.get(request.uri().path())) {
             ("/ready", _) => self.envoy.check_ready().await,
+            (METRICS_PATH, _) => return self.report().await.respond(),
+            (REPORT_PATH, _) => return net::respond_json(StatusCode::OK, &self.report().await),
             (_, Some(probe)) => self.run(probe, request.headers()).await,
             _ => return net::respond(StatusCode::NOT_FOUND, ""),
         };
         match result {
             Ok(()) => net::respond(StatusCode::OK, ""),
             Err(error) => net::respond(StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}")),
+        }
+    }
+
+    async fn report(&self) -> Report {
+        let svid = self.identity.watch().borrow().clone();
+        Report {
+            identity: svid.as_ref().and_then(|svid| spiffe_id(&svid.credential.chain)).unwrap_or_default(),
+            certificate_expires: svid.as_ref().map(|svid| svid.expires),
+            certificate_renews: svid.as_ref().map(|svid| svid.renews),
+            connected: self.identity.streams.receiver_count() > 0,
+            services: self.envoy.counts().await.ok(),
         }
     }
 

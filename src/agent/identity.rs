@@ -31,8 +31,8 @@ pub struct Svid {
     terms: Option<Terms>,
     /// Those that the operator last announced.
     wanted_terms: Option<Terms>,
-    expires: Timestamp,
-    renews: Timestamp,
+    pub expires: Timestamp,
+    pub renews: Timestamp,
 }
 
 impl Svid {
@@ -57,6 +57,8 @@ pub struct Identity {
     bundle_file: PathBuf,
     current: watch::Sender<Option<Svid>>,
     refused: Notify,
+    /// Each open xDS stream holds a receiver.
+    pub streams: watch::Sender<()>,
 }
 
 impl Identity {
@@ -67,6 +69,7 @@ impl Identity {
             bundle_file: settings.trust_bundle.clone(),
             current: watch::Sender::new(None),
             refused: Notify::new(),
+            streams: watch::Sender::default(),
         }
     }
 

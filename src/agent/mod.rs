@@ -1,5 +1,6 @@
 //! Runs in each pod: keeps a certificate, runs Envoy, and stands between Envoy and the operator.
 
+mod credentials;
 pub mod envoy;
 mod health;
 mod identity;
@@ -60,9 +61,12 @@ pub struct Settings {
     /// Take the connections that traffic capture redirects
     #[arg(long)]
     pub capture: bool,
-    /// With it, the agent answers the kubelet's probes on the port 15021 of this address
+    /// With it, the agent serves probes and metrics on the health port of this address
     #[arg(long, env = "POD_IP", value_name = "IP")]
     pub pod_ip: Option<IpAddr>,
+    /// That port
+    #[arg(long, default_value_t = HEALTH_PORT, value_name = "PORT")]
+    pub health_port: u16,
     /// The application's own probes, as the webhook writes them
     #[arg(long, env = probe::VARIABLE, value_parser = parse_probes, default_value = "{}", value_name = "JSON", hide = true)]
     pub probes: Probes,
@@ -82,15 +86,16 @@ pub async fn run(settings: Settings) -> Result<()> {
     // An earlier run of this container may have left one.
     let _ = std::fs::remove_file(envoy.agent_socket());
     let socket = UnixListener::bind(envoy.agent_socket()).context("opening the socket for Envoy")?;
+    let identity = Arc::new(Identity::new(&settings));
     let _health = match settings.pod_ip {
         Some(pod_ip) => {
-            let health = Health { envoy: envoy.clone(), pod_ip, probes: settings.probes.clone() };
-            Some(Task::spawn(health.serve(net::listen((pod_ip, HEALTH_PORT).into()).await?)))
+            let health =
+                Health { envoy: envoy.clone(), identity: identity.clone(), pod_ip, probes: settings.probes.clone() };
+            Some(Task::spawn(health.serve(net::listen_on_reserved((pod_ip, settings.health_port).into())?)))
         }
         None => None,
     };
 
-    let identity = Arc::new(Identity::new(&settings));
     let _renewal = Task::spawn(identity.clone().keep_renewed());
     let _server = Task::spawn(serve_envoy(socket, identity));
     envoy.supervise(termination).await
@@ -99,17 +104,19 @@ pub async fn run(settings: Settings) -> Result<()> {
 async fn serve_envoy(socket: UnixListener, identity: Arc<Identity>) {
     let secrets = sds::Secrets::new(identity.clone());
     let limits = limits::Limits::new(identity.clone());
+    let credentials = credentials::Credentials::new();
     let ads = AggregatedDiscoveryServiceServer::new(relay::Relay::new(identity, secrets.clone()));
     let sds = SecretDiscoveryServiceServer::new(secrets);
     loop {
         let (stream, _) = net::persist("accept Envoy's connection", || async { Ok(socket.accept().await?) }).await;
-        let (ads, sds, limits) = (ads.clone(), sds.clone(), limits.clone());
+        let (ads, sds, limits, credentials) = (ads.clone(), sds.clone(), limits.clone(), credentials.clone());
         tokio::spawn(net::serve(stream, move |request| {
-            let (ads, sds, limits) = (ads.clone(), sds.clone(), limits.clone());
+            let (ads, sds, limits, credentials) = (ads.clone(), sds.clone(), limits.clone(), credentials.clone());
             async move {
                 let Ok(response) = match request.uri().path() {
                     xds::ads::PATH => ads.oneshot(request).await,
                     bowline_filter::global::PATH => Ok(limits.serve(request).await),
+                    bowline_filter::auth::question::PATH => Ok(credentials.serve(request).await),
                     _ => sds.oneshot(request).await,
                 };
                 response

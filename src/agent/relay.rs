@@ -102,8 +102,9 @@ impl AggregatedDiscoveryService for Relay {
         let mut client = AggregatedDiscoveryServiceClient::new(connection).max_decoding_message_size(MAX_PUSH_BYTES);
         let responses =
             client.delta_aggregated_resources(requests).await.inspect_err(|_| self.identity.was_refused())?;
+        let open = self.identity.streams.subscribe();
         let responses = responses.into_inner().filter_map(move |response| {
-            let _lives_as_long_as_the_stream = &follower;
+            let _live_as_long_as_the_stream = (&follower, &open);
             ready(match response {
                 Ok(push) if push.type_url == Kind::Agent.type_url() => own_pushes.send(push).ok().and(None),
                 other => Some(other),

@@ -15,9 +15,7 @@ use tokio::sync::watch;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::identity::{Identity, Svid};
-use crate::envoy::{BUNDLE_SECRET, CERTIFICATE_SECRET, bundle_secret, certificate_secret};
-
-const TYPE_URL: &str = "type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.Secret";
+use crate::envoy::{BUNDLE_SECRET, CERTIFICATE_SECRET, Kind, bundle_secret, certificate_secret};
 
 #[derive(Clone)]
 pub struct Secrets {
@@ -53,9 +51,7 @@ impl Secrets {
 fn response(svid: &Svid, names: &[String]) -> DiscoveryResponse {
     let secret = |name: &String| -> Option<(Any, &str)> {
         match name.as_str() {
-            CERTIFICATE_SECRET => {
-                Some((certificate_secret(&svid.credential.chain, svid.credential.key.expose()), &svid.credential.chain))
-            }
+            CERTIFICATE_SECRET => Some((certificate_secret(name, &svid.credential), &svid.credential.chain)),
             BUNDLE_SECRET => Some((bundle_secret(&svid.trust.bundle), &svid.trust.bundle)),
             _ => None,
         }
@@ -64,7 +60,7 @@ fn response(svid: &Svid, names: &[String]) -> DiscoveryResponse {
     let version = format!("{:x}", crate::digest(public.as_bytes()));
     DiscoveryResponse {
         resources,
-        type_url: TYPE_URL.into(),
+        type_url: Kind::Secret.type_url().into(),
         nonce: version.clone(),
         version_info: version,
         ..Default::default()

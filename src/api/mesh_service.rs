@@ -6,10 +6,9 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::expose::Expose;
 use super::status::Status;
-use super::text::{
-    HeaderName, Hostname, Label, Method, Name, NamespaceOrAll, Parameter, PathPrefix, ServiceName, VersionName,
-};
+use super::text::{HeaderName, Label, Method, Name, NamespaceOrAll, Parameter, PathPrefix, ServiceName, VersionName};
 use super::value::{List, PortNumber, Selector};
 use super::{Fault, Spec, require, rule};
 
@@ -198,34 +197,6 @@ pub enum VersionSource {
     Query,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct Expose {
-    pub gateway: GatewayReference,
-    /// Empty: all that the gateway serves.
-    #[serde(default)]
-    pub hostnames: List<Hostname, 0, 16>,
-    /// The name of a port. Default: the first that is not TCP.
-    pub port: Option<Label>,
-    /// The requests below this path go to the service.
-    #[serde(default)]
-    pub path_prefix: PathPrefix,
-    /// Whether the service sees the path without `pathPrefix`.
-    #[serde(default)]
-    pub strip_prefix: bool,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct GatewayReference {
-    /// A Gateway of the class `bowline`.
-    pub name: Name,
-    /// Default: this one.
-    pub namespace: Option<Label>,
-    /// The name of one listener. Default: all.
-    pub section_name: Option<Name>,
-}
-
 impl Spec for MeshServiceSpec {
     fn validate(&self, name: &str) -> Result<(), Fault> {
         require(ServiceName::try_from(name.to_owned()).is_ok(), "metadata.name", NAMES_A_SERVICE)?;
@@ -237,7 +208,8 @@ impl Spec for MeshServiceSpec {
         require(names.len() == ports.len() && numbers.len() == ports.len(), "spec.ports", PORTS_DIFFER)?;
         let hashes = |balancing: &LoadBalancing| balancing.algorithm == Algorithm::ConsistentHash;
         let fits = self.load_balancing.as_ref().is_none_or(|it| it.hash_header.is_some() == hashes(it));
-        require(fits, "spec.loadBalancing.hashHeader", HASH_HEADER)
+        require(fits, "spec.loadBalancing.hashHeader", HASH_HEADER)?;
+        self.expose.as_ref().map_or(Ok(()), Expose::validate)
     }
 
     /// Strict, with nobody allowed: the pods that a broken guard was meant for are closed, not left open.

@@ -6,6 +6,7 @@
 
 pub mod api_version;
 pub mod circuit_policy;
+pub mod expose;
 pub mod gateway;
 pub mod mesh_identity;
 pub mod mesh_service;
@@ -52,7 +53,9 @@ impl Fault {
 
 pub trait Spec: DeserializeOwned {
     /// Checks the rules between fields.
-    fn validate(&self, name: &str) -> Result<(), Fault>;
+    fn validate(&self, _name: &str) -> Result<(), Fault> {
+        Ok(())
+    }
 
     /// What stands in for an invalid spec that has no accepted predecessor.
     fn salvage(_spec: &Value) -> Option<Self> {

@@ -3,14 +3,14 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::status::Status;
-use super::text::{HeaderName, Method, PathPrefix, ServiceName, VersionName};
+use super::text::{Claim, HeaderName, Method, PathPrefix, ServiceName, VersionName};
 use super::time::{DAY, SECOND, Span};
 use super::value::{HeaderValues, Int, List};
 use super::{Fault, Spec, require, rule};
 
-const NAME_GOES_WITH_HEADER: &str = "is required with from: Header, and means nothing otherwise";
-const NO_CALLER_AT_GATEWAY: &str =
-    "cannot be Caller with at: Gateway, whose clients have no identity; use ClientIP or Header";
+const NAME_GOES_WITH_HEADER: &str = "is required with from: Header or JwtClaim, and means nothing otherwise";
+const NOT_A_HEADER: &str = "must be an HTTP header name with from: Header";
+const NO_CALLER_AT_GATEWAY: &str = "cannot be Caller with at: Gateway, whose clients have no identity; use another key";
 const ONLY_GLOBAL_HAS_A_STORE: &str = "can be Deny only with scope: Global, since other limits have no store";
 
 type Count = Int<1, 1_000_000_000>;
@@ -107,15 +107,16 @@ pub struct Match {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[schemars(extend("x-kubernetes-validations" = [
-    rule("has(self.name) == (self.from == 'Header')", ".name", NAME_GOES_WITH_HEADER),
+    rule("has(self.name) == (self.from in ['Header', 'JwtClaim'])", ".name", NAME_GOES_WITH_HEADER),
+    rule("self.from != 'Header' || !has(self.name) || self.name.matches('^[-A-Za-z0-9_.]{1,128}$')", ".name", NOT_A_HEADER),
 ]))]
 pub struct Key {
-    /// `Caller` is the verified identity of the caller.
+    /// `Caller` is the verified identity of the caller. `JwtClaim` and `ApiKey` are as `expose.auth` verified them.
     #[serde(default)]
     pub from: KeySource,
-    /// The header's name.
+    /// The name of the header or the claim.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub name: Option<HeaderName>,
+    pub name: Option<Claim>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -126,15 +127,19 @@ pub enum KeySource {
     #[serde(rename = "ClientIP")]
     ClientIp,
     Header,
+    JwtClaim,
+    ApiKey,
 }
 
 impl Spec for RateLimitSpec {
     fn validate(&self, _name: &str) -> Result<(), Fault> {
         require(
-            self.key.name.is_some() == (self.key.from == KeySource::Header),
+            self.key.name.is_some() == matches!(self.key.from, KeySource::Header | KeySource::JwtClaim),
             "spec.key.name",
             NAME_GOES_WITH_HEADER,
         )?;
+        let header = self.key.name.as_ref().filter(|_| self.key.from == KeySource::Header);
+        require(header.is_none_or(|it| HeaderName::try_from(it.to_string()).is_ok()), "spec.key.name", NOT_A_HEADER)?;
         require(
             self.at != Place::Gateway || self.key.from != KeySource::Caller,
             "spec.key.from",

@@ -81,6 +81,18 @@ text!(LabelValue, 63, "^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$", "a label 
 text!(Method, 32, "^[A-Z][-A-Z]*$", "an upper-case HTTP method such as GET");
 text!(HeaderName, 128, "^[-A-Za-z0-9_.]+$", "an HTTP header name");
 text!(HeaderValue, 1024, "^[!-~]([ -~]*[!-~])?$", "a header value of printable ASCII");
+text!(HeaderNameOrAll, 128, r"^(\*|[-A-Za-z0-9_.]+)$", "an HTTP header name, or \"*\" for all");
+text!(Claim, 253, "^[!-~]+$", "the name of a claim or a header");
+text!(
+    Origin,
+    300,
+    r"^(\*|[a-z][-+.a-z0-9]*://(\*\.)?[a-z0-9]([-.a-z0-9]*[a-z0-9])?(:[0-9]{1,5})?)$",
+    "an origin such as https://shop.example.com, with no path"
+);
+text!(Token, 256, "^[-A-Za-z0-9!#$%&'*+.^_`|~]+$", "the name of a header or a query parameter");
+text!(FieldValue, 4096, r"^[^\x00-\x08\x0a-\x1f\x7f]+$", "a value without control characters");
+text!(GrpcName, 1024, "^[A-Za-z0-9_.]+$", "the name of a gRPC service or method");
+text!(RoutePath, 1024, "^(/([-A-Za-z0-9/._~!$&'()*+,;=:@]|%[0-9A-Fa-f]{2})*)?$", "a path such as /orders");
 text!(Parameter, 128, "^[-A-Za-z0-9_.~]+$", "a query parameter's name");
 text!(VersionName, 32, r"^[vV]?[0-9]+([-.]?[a-z0-9]+)*$", "a version such as v1, v2beta1 or v2.1");
 text!(
@@ -114,6 +126,18 @@ impl PathPrefix {
     /// Without the trailing slash, so the root is empty.
     pub fn trimmed(&self) -> &str {
         self.trim_end_matches('/')
+    }
+}
+
+impl Default for RoutePath {
+    fn default() -> Self {
+        Self("/".into())
+    }
+}
+
+impl RoutePath {
+    pub fn or_root(&self) -> &str {
+        if self.is_empty() { "/" } else { self }
     }
 }
 

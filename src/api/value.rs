@@ -6,6 +6,7 @@ use std::ops::Deref;
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use super::text::{HeaderName, HeaderValue, LabelKey, LabelValue};
 
@@ -44,6 +45,86 @@ impl<const MIN: u32, const MAX: u32> JsonSchema for Int<MIN, MAX> {
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
         json_schema!({"type": "integer", "format": "int32", "minimum": MIN, "maximum": MAX})
+    }
+}
+
+/// A number of bytes, which may be written with a unit.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "Value")]
+pub struct Size(pub(super) u64);
+
+const NOT_A_SIZE: &str = "must be a number of bytes, or a size such as 512Ki or 10Mi";
+
+impl Size {
+    pub fn bytes(self) -> u64 {
+        self.0
+    }
+}
+
+impl std::str::FromStr for Size {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let units = [
+            ("", 1),
+            ("k", 1000),
+            ("M", 1_000_000),
+            ("G", 1_000_000_000),
+            ("Ki", 1 << 10),
+            ("Mi", 1 << 20),
+            ("Gi", 1 << 30),
+        ];
+        let (digits, unit) = text.split_at(text.find(|it: char| !it.is_ascii_digit()).unwrap_or(text.len()));
+        let number = digits.parse::<u64>().ok().filter(|_| digits.len() <= 10);
+        number
+            .zip(units.into_iter().find(|(name, _)| *name == unit))
+            .map(|(number, (_, scale))| Self(number * scale))
+            .ok_or(NOT_A_SIZE)
+    }
+}
+
+impl TryFrom<Value> for Size {
+    type Error = &'static str;
+
+    fn try_from(value: Value) -> Result<Self, Self::Error> {
+        value.as_u64().map(Self).map_or_else(|| value.as_str().unwrap_or_default().parse(), Ok)
+    }
+}
+
+impl JsonSchema for Size {
+    fn schema_name() -> Cow<'static, str> {
+        "Size".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({
+            "x-kubernetes-int-or-string": true,
+            "maxLength": 12,
+            "pattern": "^[0-9]{1,10}(k|M|G|Ki|Mi|Gi)?$",
+            "x-kubernetes-validations": [{"rule": "type(self) != int || self >= 0", "message": NOT_A_SIZE}],
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Cidr(pub ipnet::IpNet);
+
+impl TryFrom<String> for Cidr {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse().map(Self).map_err(|_| format!("{text:.64} is not a CIDR such as 192.0.2.0/24 or 192.0.2.1/32"))
+    }
+}
+
+impl JsonSchema for Cidr {
+    fn schema_name() -> Cow<'static, str> {
+        "Cidr".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({"type": "string", "format": "cidr", "maxLength": 49})
     }
 }
 

@@ -5,10 +5,12 @@ use std::collections::BTreeSet;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 
-use super::gateway;
+use super::gateway::attach;
 use super::resolve::{Shape, is_child};
 use crate::api::Fault;
-use crate::api::mesh_service::{Expose, Protocol};
+use crate::api::expose::Expose;
+use crate::api::gateway::Infrastructure;
+use crate::api::mesh_service::Protocol;
 use crate::api::text::ServiceName;
 use crate::model::{Key, Terms, Trust};
 use crate::source::{Kind, Meta, Store, Subject};
@@ -31,10 +33,10 @@ pub struct Order {
 }
 
 impl Child {
-    /// `body` is everything but the type and the metadata.
+    /// `body` is everything but the type. Of its metadata, only labels and annotations are kept.
     pub fn new(subject: Subject, owner_kind: Kind, owner: &Meta, mut body: Value) -> Self {
         let (resource, owner_resource) = (subject.kind.resource(), owner_kind.resource());
-        let metadata = json!({
+        let mut metadata = json!({
             "name": subject.key.name,
             "namespace": subject.key.namespace,
             "labels": {"app.kubernetes.io/managed-by": "bowline"},
@@ -48,6 +50,11 @@ impl Child {
                 "controller": true,
             }],
         });
+        for part in ["labels", "annotations"] {
+            let mut entries = body["metadata"][part].as_object().cloned().unwrap_or_default();
+            entries.extend(metadata[part].as_object().cloned().unwrap_or_default());
+            metadata[part] = entries.into();
+        }
         if let Some(members) = body.as_object_mut() {
             let head =
                 [("apiVersion", resource.api_version.into()), ("kind", resource.kind.into()), ("metadata", metadata)];
@@ -80,10 +87,15 @@ pub fn secret(owner: &Meta, name: &str, trust: &Trust, order: Option<Order>) -> 
 }
 
 /// With a fault, those that exist stay as they are.
-pub fn of_gateway(store: &Store, owner: &Meta, ports: &BTreeSet<u16>) -> Result<Vec<Child>, Fault> {
+pub fn of_gateway(
+    store: &Store,
+    owner: &Meta,
+    infrastructure: &Infrastructure,
+    ports: &BTreeSet<u16>,
+) -> Result<Vec<Child>, Fault> {
     let Some(installation) = store.installation.as_ref().filter(|_| !ports.is_empty()) else { return Ok(Vec::new()) };
     let key = gateway_name(&owner.key);
-    let parts = pod::gateway(installation, &key.name, &owner.annotations, ports)
+    let parts = pod::gateway(installation, &key.name, owner, infrastructure, ports)
         .map_err(|it| Fault { reason: "InvalidParameters", ..it })?;
     let parts = [
         (Kind::ServiceAccount, parts.service_account),
@@ -100,7 +112,7 @@ pub fn of_mesh_service(store: &Store, owner: &Meta, shape: &Shape) -> Vec<Child>
     let expose = shape.spec.expose.as_ref().filter(|_| store.has_gateway_api());
     let route = expose
         .and_then(|it| route(key, shape, it))
-        .filter(|_| store.routes.get(key).is_none_or(|it| is_child(&it.meta)));
+        .filter(|_| store.http_routes.get(key).is_none_or(|it| is_child(&it.meta)));
     let child = |(kind, spec): (Kind, Option<Value>)| {
         Some(Child::new(Subject::new(kind, key), Kind::MeshService, owner, json!({"spec": spec?})))
     };
@@ -122,7 +134,7 @@ fn service(shape: &Shape) -> Option<Value> {
 fn route(key: &Key, shape: &Shape, expose: &Expose) -> Option<Value> {
     let strip = json!({"type": "URLRewrite", "urlRewrite": {"path": {"type": "ReplacePrefixMatch", "replacePrefixMatch": "/"}}});
     Some(json!({
-        "parentRefs": [gateway::exposed_parent(key, expose)],
+        "parentRefs": [attach::exposed_parent(key, expose)],
         "hostnames": expose.hostnames,
         "rules": [{
             "matches": [{"path": {"type": "PathPrefix", "value": expose.path_prefix}}],

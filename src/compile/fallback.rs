@@ -25,12 +25,16 @@ pub fn check(store: &Store, service: &Key, fallback: &Key) -> Result<(), Fault> 
 /// The fallback service of a spec in force. Specs that were accepted at different times may still form a loop.
 pub fn stand_in(store: &Store, meta: &Meta, spec: &CircuitPolicySpec) -> Option<StandIn> {
     let service = accepted(store, meta, spec)?;
-    let in_force = |key: &Key| {
-        policy::in_force(store, key).into_iter().filter_map(|(meta, spec)| accepted(store, meta, spec)).collect()
-    };
     let ports: Vec<_> = Shape::of(store, &service)?.http_ports().cloned().collect();
-    let loops = closure(&service, in_force).contains(&meta.key.sibling(&spec.service));
+    let loops = chain(store, &service).contains(&meta.key.sibling(&spec.service));
     (!loops && !ports.is_empty()).then_some(StandIn { service, ports })
+}
+
+/// The service, and all that its calls may end up at.
+pub fn chain(store: &Store, service: &Key) -> BTreeSet<Key> {
+    closure(service, |key| {
+        policy::in_force(store, key).into_iter().filter_map(|(meta, spec)| accepted(store, meta, spec)).collect()
+    })
 }
 
 /// The service, and all whose calls may end up at it.

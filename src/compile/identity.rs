@@ -107,8 +107,9 @@ pub fn verdict(store: &Store, mesh: &Mesh, key: &Key, now: Timestamp) -> Option<
     match trust.expires.saturating_sub(spec.lifetime.get()) {
         Ok(too_late) if now < too_late => verdict.expires = Some(too_late),
         _ => {
-            verdict.warning =
-                Some(format!("The CA expires at {}, so certificates are shorter than spec.lifetime.", trust.expires))
+            let message =
+                format!("The CA expires at {}, so certificates are shorter than spec.lifetime.", trust.expires);
+            verdict.warnings.push(Fault::new("CaExpiring", "spec.lifetime", message));
         }
     }
     if let Some(name) = &spec.secret_name {

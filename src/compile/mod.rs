@@ -1,13 +1,15 @@
 //! Pure: from the store and the time to the model, and a verdict on each object.
 //!
-//! Every part is a function of the store alone. [`Compiler`] only remembers which parts an event made stale and what
+//! Every part is a function of the store alone, once the grace of [`leaving`] is over. [`Compiler`] only remembers which parts an event made stale and what
 //! they were before, so that it reports nothing that did not change.
 
 mod children;
 mod fallback;
-mod gateway;
+pub mod gateway;
+mod guards;
 mod identity;
 mod injection;
+mod leaving;
 mod policy;
 mod resilience;
 pub mod resolve;
@@ -23,12 +25,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 pub use children::{Child, Order, gateway_name};
-pub use gateway::named_ports as gateway_listeners;
+pub use gateway::listener::named_ports as gateway_listeners;
 use jiff::Timestamp;
+use leaving::Leaving;
 use stale::Stale;
 pub use verdict::Verdict;
 
-use crate::model::{Gateway, Key, Mesh, Service, Terms, Workload};
+use crate::model::{Gateway, Key, Mesh, PlainService, Service, Terms, Workload};
 use crate::source::store::Table;
 use crate::source::{Event, Store, Subject};
 
@@ -44,6 +47,7 @@ pub struct Change<K, T> {
 pub struct Changes {
     pub services: Vec<Change<Key, Service>>,
     pub gateways: Vec<Change<Key, Gateway>>,
+    pub plain_services: Vec<Change<Key, PlainService>>,
     /// By pod.
     pub workloads: Vec<Change<Key, Workload>>,
     /// By ServiceAccount.
@@ -55,6 +59,7 @@ pub struct Changes {
 struct Output {
     services: Table<Arc<Service>>,
     gateways: Table<Arc<Gateway>>,
+    plain_services: Table<Arc<PlainService>>,
     workloads: Table<Arc<Workload>>,
     identities: Table<Arc<Terms>>,
     suspended: BTreeSet<Key>,
@@ -68,6 +73,7 @@ pub struct Compiler {
     output: Output,
     /// When each verdict runs out by itself.
     alarms: BTreeSet<(Timestamp, Subject)>,
+    leaving: Leaving,
 }
 
 impl Compiler {
@@ -78,6 +84,7 @@ impl Compiler {
             stale: Stale::default(),
             output: Output::default(),
             alarms: BTreeSet::new(),
+            leaving: Leaving::default(),
         }
     }
 
@@ -115,16 +122,17 @@ impl Compiler {
 
     /// The next time at which [`Self::compile`] gives another result with no event.
     pub fn next_change(&self) -> Option<Timestamp> {
-        self.alarms.first().map(|(time, _)| *time)
+        self.alarms.first().map(|(time, _)| *time).into_iter().chain(self.leaving.ends().map(|(_, end)| end)).min()
     }
 
     pub fn compile(&mut self, now: Timestamp) -> Changes {
         let mut stale = std::mem::take(&mut self.stale);
         stale.verdicts.extend(self.alarms.iter().take_while(|(time, _)| *time <= now).map(|(_, due)| due.clone()));
+        stale.services.extend(self.leaving.ends().filter(|(_, end)| *end <= now).map(|(service, _)| service.clone()));
         let (mesh, store, output) = (&self.mesh, &self.store, &mut self.output);
 
         let identities = stale.identities(store, &output.identities);
-        let identities = update(&mut output.identities, identities, |key| identity::terms(store, mesh, key));
+        let identities = update(&mut output.identities, identities, |key, _| identity::terms(store, mesh, key));
         for Change { key, new, .. } in &identities {
             let suspended = new.as_ref().is_some_and(|terms| terms.suspended);
             let changed = if suspended { output.suspended.insert(key.clone()) } else { output.suspended.remove(key) };
@@ -133,14 +141,21 @@ impl Compiler {
                 stale.services.extend(store.mesh_services.keys().cloned());
             }
         }
-        let gateways = update(&mut output.gateways, stale.gateways.clone(), |key| gateway::compile(store, key));
-        let services = update(&mut output.services, stale.services.clone(), |key| {
-            service::compile(store, mesh, &output.suspended, key)
+        let gateways = update(&mut output.gateways, stale.gateways.clone(), |key, _| gateway::compile(store, key));
+        let services = update(&mut output.services, stale.services.clone(), |key, old| {
+            let compile = |leaving: &[Key]| service::compile(store, mesh, &output.suspended, key, leaving);
+            let new = compile(&[]);
+            let leaving = self.leaving.update(key, old, new.as_ref(), now);
+            if leaving.is_empty() { new } else { compile(&leaving) }
         });
-        let pods = stale.pods(store, mesh, &services, &output.workloads);
-        let workloads = update(&mut output.workloads, pods, |key| workload::compile(store, &output.services, key));
+        let plain = stale.services.union(&stale.plain_services).cloned().collect();
+        let plain_services = update(&mut output.plain_services, plain, |key, _| gateway::plain::compile(store, key));
+        let pods = stale.pods(store, mesh, &services, &gateways, &output.workloads);
+        let workloads = update(&mut output.workloads, pods, |key, _| {
+            workload::compile(store, &output.services, &output.gateways, key)
+        });
         let verdicts =
-            update(&mut output.verdicts, stale.verdicts, |subject| verdict::judge(store, mesh, subject, now));
+            update(&mut output.verdicts, stale.verdicts, |subject, _| verdict::judge(store, mesh, subject, now));
 
         for Change { key, old, new } in &verdicts {
             if let Some(time) = old.as_ref().and_then(|verdict| verdict.expires) {
@@ -151,19 +166,20 @@ impl Compiler {
                 self.store.accept(key);
             }
         }
-        Changes { services, gateways, workloads, identities, verdicts }
+        Changes { services, gateways, plain_services, workloads, identities, verdicts }
     }
 }
 
 fn update<K: Ord + Clone, T: PartialEq>(
     parts: &mut BTreeMap<K, Arc<T>>,
     stale: BTreeSet<K>,
-    compile: impl Fn(&K) -> Option<T>,
+    mut compile: impl FnMut(&K, Option<&T>) -> Option<T>,
 ) -> Vec<Change<K, T>> {
     let mut changes = Vec::new();
     for key in stale {
-        let new = compile(&key);
-        if parts.get(&key).map(Arc::as_ref) != new.as_ref() {
+        let old = parts.get(&key).map(Arc::as_ref);
+        let new = compile(&key, old);
+        if old != new.as_ref() {
             let new = new.map(Arc::new);
             let old = match &new {
                 Some(part) => parts.insert(key.clone(), part.clone()),

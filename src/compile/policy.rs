@@ -1,10 +1,11 @@
 //! The ApiVersions, RateLimits and CircuitPolicies of a service: which are in force, and what they say.
 
+use bowline_filter::API_CLIENT_HEADER;
 use bowline_filter::version::bare;
 use jiff::fmt::rfc2822::DateTimePrinter;
 
-use super::fallback;
 use super::resolve::Shape;
+use super::{fallback, guards};
 use crate::api::Fault;
 use crate::api::api_version::{AfterSunset, ApiVersionSpec};
 use crate::api::circuit_policy::CircuitPolicySpec;
@@ -61,7 +62,15 @@ impl Policy for RateLimitSpec {
     }
 
     fn check_references(&self, store: &Store, service: &Key) -> Result<(), Fault> {
-        self.version.as_ref().map_or(Ok(()), |version| check_version(store, service, version, "spec.version"))
+        self.version.as_ref().map_or(Ok(()), |version| check_version(store, service, version, "spec.version"))?;
+        let auth = || Shape::of(store, service)?.spec.expose.as_ref()?.auth.as_ref();
+        let method = match self.key.from {
+            KeySource::JwtClaim if auth().is_none_or(|auth| auth.jwt.is_none()) => "jwt",
+            KeySource::ApiKey if auth().is_none_or(|auth| auth.api_key.is_none()) => "apiKey",
+            _ => return Ok(()),
+        };
+        let message = format!("nothing verifies this key; give the MeshService {} expose.auth.{method}", service.name);
+        Err(Fault::unresolved("spec.key.from", message))
     }
 }
 
@@ -206,6 +215,8 @@ pub fn limit(name: &str, spec: &RateLimitSpec, versions: &[&ApiVersionSpec]) -> 
         },
         key: match (spec.key.from, &spec.key.name) {
             (KeySource::Header, Some(name)) => policy::Key::Header(name.to_ascii_lowercase()),
+            (KeySource::JwtClaim, _) => policy::Key::Header(guards::claim_header(name)),
+            (KeySource::ApiKey, _) => policy::Key::Header(API_CLIENT_HEADER.into()),
             (KeySource::Caller, _) => policy::Key::Caller,
             (KeySource::ClientIp, _) => policy::Key::ClientIp,
             _ => policy::Key::None,

@@ -1,8 +1,10 @@
 //! Which spec of a MeshService is in force, and which pods and ports it stands for.
 
-use super::{gateway, policy};
+use super::gateway::attach;
+use super::policy;
 use crate::api::Fault;
-use crate::api::mesh_service::{self, Expose, MeshServiceSpec, TargetPort};
+use crate::api::expose::Expose;
+use crate::api::mesh_service::{self, MeshServiceSpec, TargetPort};
 use crate::model::{Key, Port, Protocol};
 use crate::source::object::{Labels, ServicePort};
 use crate::source::{Kind, Meta, Pod, Store, Subject};
@@ -71,12 +73,16 @@ fn own_port(port: &mesh_service::Port) -> (Port, TargetPort) {
     )
 }
 
-fn adopted_port(port: &ServicePort) -> (Port, TargetPort) {
-    let protocol = match port.app_protocol.as_deref().map(str::to_ascii_lowercase).as_deref() {
+pub fn app_protocol(port: &ServicePort) -> Protocol {
+    match port.app_protocol.as_deref().map(str::to_ascii_lowercase).as_deref() {
         Some("http" | "kubernetes.io/ws") => Protocol::Http1,
         Some("http2" | "h2c" | "grpc" | "kubernetes.io/h2c") => Protocol::Http2,
         _ => Protocol::Tcp,
-    };
+    }
+}
+
+fn adopted_port(port: &ServicePort) -> (Port, TargetPort) {
+    let protocol = app_protocol(port);
     let name = if port.name.is_empty() { port.port.to_string() } else { port.name.clone() };
     (Port { name, number: port.port, protocol }, port.target.clone())
 }
@@ -115,18 +121,17 @@ fn check_expose(store: &Store, key: &Key, shape: &Shape, expose: &Expose) -> Res
     if shape.exposed_port(expose).is_none() {
         return Err(Fault::unresolved("spec.expose.port", "must name a port of the protocol HTTP, HTTP2 or GRPC"));
     }
-    if store.routes.get(key).is_some_and(|route| !is_child(&route.meta)) {
+    if store.http_routes.get(key).is_some_and(|route| !is_child(&route.meta)) {
         let message = format!("Bowline does not own the HTTPRoute {}; rename or delete it", key.name);
         return Err(Fault::conflict("spec.expose", message));
     }
-    let parent = gateway::exposed_parent(key, expose);
-    match gateway::attach(store, key, &parent, &expose.hostnames) {
+    let parent = attach::exposed_parent(key, expose);
+    match attach::attach(store, &Subject::new(Kind::HttpRoute, key), &parent, &expose.hostnames) {
         Some(attachment) => {
             attachment.map(drop).map_err(|fault| Fault::unresolved("spec.expose.gateway", fault.message))
         }
         None => {
-            let message =
-                format!("there is no Gateway {} of the class bowline; create it", gateway::parent_key(key, &parent));
+            let message = format!("there is no Gateway {} of the class bowline; create it", parent.key(key));
             Err(Fault::unresolved("spec.expose.gateway.name", message))
         }
     }

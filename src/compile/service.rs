@@ -4,23 +4,26 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use super::gateway::backend;
 use super::resolve::Shape;
-use super::{children, fallback, gateway, identity, policy, resilience};
+use super::{children, fallback, guards, identity, policy, resilience};
 use crate::api::api_version::ApiVersionSpec;
 use crate::api::circuit_policy::CircuitPolicySpec;
 use crate::api::mesh_service::{Algorithm, MeshServiceSpec, Mtls};
 use crate::api::rate_limit::{Place, RateLimitSpec};
-use crate::model::policy::{ALL_PODS, Allow, Inbound};
+use crate::model::policy::{ALL_PODS, Allow, Gate, Inbound};
 use crate::model::{Audience, Balancing, Endpoint, Key, Mesh, Protocol, Server, Service, Subset, TUNNEL_PORT};
 use crate::source::store::in_namespace;
 use crate::source::{Pod, Store};
 
-pub fn compile(store: &Store, mesh: &Mesh, suspended: &BTreeSet<Key>, key: &Key) -> Option<Service> {
+/// `leaving` are gateways to admit though no route leads from them.
+pub fn compile(store: &Store, mesh: &Mesh, suspended: &BTreeSet<Key>, key: &Key, leaving: &[Key]) -> Option<Service> {
     let shape = Shape::of(store, key)?;
     let (spec, existing) = (shape.spec, store.services.get(key));
     let account = identity::of_service(store, mesh, key, spec);
     let sources = fallback::sources(store, key);
-    let gateways: BTreeSet<_> = sources.iter().flat_map(|source| gateway::sending_to(store, source)).collect();
+    let routed = sources.iter().flat_map(|source| backend::uses(store, source)).flat_map(|(_, gateways)| gateways);
+    let gateways: BTreeSet<_> = routed.chain(leaving.iter().cloned()).collect();
     let mut versions: Vec<&ApiVersionSpec> = policy::in_force(store, key).into_iter().map(|(_, spec)| spec).collect();
     versions.sort_by_cached_key(|spec| policy::version_order(&spec.version));
 
@@ -47,6 +50,7 @@ pub fn compile(store: &Store, mesh: &Mesh, suspended: &BTreeSet<Key>, key: &Key)
         suspended: suspensions.iter().map(|account| mesh.trust_domain.id(account)).collect(),
         limits: limits_at(Place::Service),
         gateways: gateways.iter().map(|gateway| mesh.trust_domain.id(&children::gateway_name(gateway))).collect(),
+        versions: versions.iter().map(|spec| spec.version.to_string()).collect(),
     };
     let server = Server {
         key: key.clone(),
@@ -76,7 +80,14 @@ pub fn compile(store: &Store, mesh: &Mesh, suspended: &BTreeSet<Key>, key: &Key)
         versioning: policy::versioning(spec.versioning.as_ref(), &versions),
         resilience: service_resilience,
         version_resilience,
-        gateway_limits: limits_at(Place::Gateway),
+        gate: Gate {
+            guards: guards::compile(store, key, spec.expose.as_ref(), &fallback::chain(store, key)).0,
+            limits: limits_at(Place::Gateway),
+        },
+        canaries: versions
+            .iter()
+            .filter_map(|it| Some((it.version.to_string(), it.canary.as_ref()?.weight.get())))
+            .collect(),
         stands_in: sources.len() > 1,
         endpoints,
     })
@@ -124,34 +135,45 @@ pub fn disqualification(pod: &Pod, spec: &MeshServiceSpec, account: &Key) -> Opt
     }
 }
 
+/// The pods that get its traffic.
+pub fn replicas<'a>(store: &'a Store, shape: &Shape, account: &Key) -> Vec<&'a Pod> {
+    (in_namespace(&store.pods, &account.namespace).map(|(_, pod)| pod))
+        .filter(|pod| pod.ready && shape.selects(pod) && disqualification(pod, shape.spec, account).is_none())
+        .collect()
+}
+
+/// Those of one version, each with whether it is a canary.
+pub fn of_version<'a>(pods: &[&'a Pod], version: Option<&ApiVersionSpec>) -> Vec<(&'a Pod, bool)> {
+    let selector = version.map(|it| it.selector.to_strings()).unwrap_or_default();
+    let canary = version.and_then(|it| it.canary.as_ref()).map(|it| it.selector.to_strings());
+    let members = pods.iter().filter(|pod| pod.matches(&selector));
+    members.map(|pod| (*pod, canary.as_ref().is_some_and(|it| pod.matches(it)))).collect()
+}
+
 fn endpoints(
     store: &Store,
     shape: &Shape,
     account: &Key,
     versions: &[&ApiVersionSpec],
 ) -> BTreeMap<Subset, Vec<Endpoint>> {
-    let pods: Vec<&Pod> = (in_namespace(&store.pods, &account.namespace).map(|(_, pod)| pod))
-        .filter(|pod| pod.ready && shape.selects(pod) && disqualification(pod, shape.spec, account).is_none())
-        .collect();
-    let mut subsets = BTreeMap::new();
+    let (pods, mut subsets) = (replicas(store, shape, account), BTreeMap::new());
     for (port, target) in &shape.ports {
         let tunnelled = port.protocol == Protocol::Tcp;
-        let endpoint = |pod: &&Pod| {
+        let endpoint = |(pod, canary): (&Pod, bool)| {
             let direct = pod.address(pod.port(target)?)?;
             let tunnel = pod.loopback.as_ref().map_or(SocketAddr::new(direct.ip(), TUNNEL_PORT), |it| it.tunnel);
             Some(Endpoint {
                 address: if tunnelled && pod.has_proxy { tunnel } else { direct },
                 plaintext: !pod.has_proxy,
+                canary,
             })
         };
-        let selectors = if tunnelled || versions.is_empty() {
-            vec![(ALL_PODS, BTreeMap::new())]
-        } else {
-            versions.iter().map(|spec| (&*spec.version, spec.selector.to_strings())).collect()
-        };
-        for (name, selector) in selectors {
-            let members: BTreeSet<_> = pods.iter().filter(|pod| pod.matches(&selector)).filter_map(endpoint).collect();
-            subsets.insert(Subset { port: port.number, name: name.into() }, members.into_iter().collect());
+        let versions =
+            if tunnelled || versions.is_empty() { vec![None] } else { versions.iter().copied().map(Some).collect() };
+        for version in versions {
+            let members: BTreeSet<_> = of_version(&pods, version).into_iter().filter_map(endpoint).collect();
+            let name = version.map_or(ALL_PODS, |spec| &spec.version).into();
+            subsets.insert(Subset { port: port.number, name }, members.into_iter().collect());
         }
     }
     subsets

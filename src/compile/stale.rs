@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::{Change, children, identity, resolve};
-use crate::model::{Key, Mesh, Service, Terms, Workload};
+use crate::model::{Gateway, Key, Mesh, Service, Terms, Workload};
 use crate::source::object::GATEWAY_LABEL;
 use crate::source::store::{Table, Target, in_namespace};
 use crate::source::{Kind, Store, Subject};
@@ -13,6 +13,8 @@ use crate::source::{Kind, Store, Subject};
 pub struct Stale {
     pub services: BTreeSet<Key>,
     pub gateways: BTreeSet<Key>,
+    /// Beyond `services`.
+    pub plain_services: BTreeSet<Key>,
     pub verdicts: BTreeSet<Subject>,
     pods: BTreeSet<Key>,
     /// The services whose selector or ports may differ, so that pods may have joined or left.
@@ -24,6 +26,7 @@ impl Stale {
     pub fn merge(&mut self, other: Self) {
         self.services.extend(other.services);
         self.gateways.extend(other.gateways);
+        self.plain_services.extend(other.plain_services);
         self.verdicts.extend(other.verdicts);
         self.pods.extend(other.pods);
         self.redeclared.extend(other.redeclared);
@@ -65,21 +68,38 @@ impl Stale {
             }
             Kind::Gateway => {
                 self.gateway(key);
-                let replicas = in_namespace(&store.pods, &key.namespace);
-                let replicas = replicas.filter(|(_, pod)| pod.labels.contains_key(GATEWAY_LABEL));
-                self.pods.extend(replicas.map(|(key, _)| key.clone()));
                 for referrer in store.referrers(&Target::Gateway(key.clone())) {
                     self.mark(store, referrer);
                 }
             }
-            Kind::HttpRoute => {
+            Kind::GatewayClass => {
+                store.gateways.keys().for_each(|it| self.mark(store, &Subject::new(Kind::Gateway, it)))
+            }
+            Kind::HttpRoute | Kind::GrpcRoute => {
                 self.route(store, subject);
-                services(store, subject).for_each(|service| self.service(store, &service));
                 // It may be the child of the MeshService of its name, or stand in that child's way.
                 self.declaration(store, key);
             }
-            Kind::Deployment | Kind::ConfigMap | Kind::ServiceAccount | Kind::Secret | Kind::Event => {}
+            Kind::ReferenceGrant => {
+                let sources = store.grants.get(key).into_iter().flat_map(|it| it.candidates()).flat_map(|it| &it.from);
+                for namespace in sources.map(|source| Arc::from(source.namespace.as_str())) {
+                    in_namespace(&store.gateways, &namespace).for_each(|(gateway, _)| self.gateway(gateway));
+                    routes_in(store, &namespace).for_each(|route| self.route(store, &route));
+                }
+            }
+            Kind::Secret => {
+                for Subject { kind, key } in store.referrers(&Target::Named(subject.clone())) {
+                    if *kind == Kind::Gateway { self.gateway(key) } else { self.service(store, key) }
+                }
+            }
+            Kind::EndpointSlice => self.plain_services.extend(services(store, subject)),
+            Kind::Deployment | Kind::ConfigMap | Kind::ServiceAccount | Kind::Event => {}
             Kind::Namespace => {
+                // Listeners may select it by its labels.
+                routes_in(store, &key.namespace).for_each(|route| self.route(store, &route));
+                let exposed = in_namespace(&store.mesh_services, &key.namespace);
+                let exposed = exposed.filter(|(_, it)| it.candidates().any(|spec| spec.expose.is_some()));
+                exposed.for_each(|(service, _)| self.declaration(store, service));
                 let on_host = in_namespace(&store.pods, &key.namespace).filter(|(_, pod)| pod.host_network);
                 self.verdicts.extend(on_host.map(|(key, _)| Subject::new(Kind::Pod, key)));
             }
@@ -89,6 +109,10 @@ impl Stale {
                 self.pods.extend(sharing.iter().flat_map(|ip| store.referrers(ip)).map(|pod| pod.key.clone()));
                 if let Some(pod) = store.pods.get(key) {
                     self.verdicts.extend(pod.has_proxy.then(|| Subject::new(Kind::Namespace, &key.parent())));
+                    if pod.loopback.is_some() {
+                        self.plain_services
+                            .extend(in_namespace(&store.services, &key.namespace).map(|(key, _)| key.clone()));
+                    }
                     for (service, _) in in_namespace(&store.mesh_services, &key.namespace) {
                         if resolve::may_select(store, service, pod) {
                             self.service(store, service);
@@ -104,13 +128,14 @@ impl Stale {
         self.service(store, key);
         self.redeclared.insert(key.clone());
         let referrers = store.referrers(&Target::Service(key.clone()));
-        referrers.filter(|referrer| referrer.kind == Kind::HttpRoute).for_each(|route| self.route(store, route));
+        referrers.filter(|referrer| Kind::ROUTES.contains(&referrer.kind)).for_each(|route| self.route(store, route));
+        self.route(store, &Subject::new(Kind::HttpRoute, key));
     }
 
     fn service(&mut self, store: &Store, key: &Key) {
         self.services.insert(key.clone());
         self.verdicts.insert(Subject::new(Kind::MeshService, key));
-        for policy in store.referrers(&Target::Service(key.clone())).filter(|it| it.kind != Kind::HttpRoute) {
+        for policy in store.referrers(&Target::Service(key.clone())).filter(|it| Kind::BOWLINE.contains(&it.kind)) {
             self.verdicts.insert(policy.clone());
             // It ties this service to its fallback, and to the service of its last accepted spec.
             for other in services(store, policy).filter(|other| !self.services.contains(other)).collect::<Vec<_>>() {
@@ -122,8 +147,10 @@ impl Stale {
     fn route(&mut self, store: &Store, route: &Subject) {
         self.verdicts.insert(route.clone());
         for target in store.targets(route) {
-            if let Target::Gateway(gateway) = target {
-                self.gateway(&gateway);
+            match target {
+                Target::Gateway(gateway) => self.gateway(&gateway),
+                Target::Service(service) => self.service(store, &service),
+                Target::Ip(_) | Target::Named(_) => {}
             }
         }
     }
@@ -151,6 +178,7 @@ impl Stale {
         store: &Store,
         mesh: &Mesh,
         services: &[Change<Key, Service>],
+        gateways: &[Change<Key, Gateway>],
         known: &Table<Arc<Workload>>,
     ) -> BTreeSet<Key> {
         let server = |service: &Option<Arc<Service>>| service.as_ref().map(|service| service.server.clone());
@@ -165,6 +193,11 @@ impl Stale {
         }
         changed.extend(&self.redeclared);
         let mut pods = self.pods.clone();
+        for Change { key, .. } in gateways {
+            let replicas =
+                in_namespace(&store.pods, &key.namespace).filter(|(_, pod)| pod.labels.contains_key(GATEWAY_LABEL));
+            pods.extend(replicas.map(|(key, _)| key.clone()));
+        }
         for service in changed {
             let served = |pod: &Key| known.get(pod).is_some_and(|workload| workload.serves(service));
             let members = in_namespace(&store.pods, &service.namespace);
@@ -175,9 +208,14 @@ impl Stale {
     }
 }
 
+fn routes_in<'a>(store: &'a Store, namespace: &Arc<str>) -> impl Iterator<Item = Subject> + use<'a> {
+    let of = |kind, table| in_namespace(table, namespace).map(move |(key, _)| Subject::new(kind, key));
+    of(Kind::HttpRoute, &store.http_routes).chain(of(Kind::GrpcRoute, &store.grpc_routes))
+}
+
 fn services(store: &Store, subject: &Subject) -> impl Iterator<Item = Key> + use<> {
     store.targets(subject).into_iter().filter_map(|target| match target {
         Target::Service(key) => Some(key),
-        Target::Gateway(_) | Target::Ip(_) => None,
+        _ => None,
     })
 }

@@ -1,8 +1,9 @@
 use bowline_test_support::{gateway, object, service};
 use proptest::prelude::*;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::*;
+use crate::api::gateway::{CONTROLLER, GROUP};
 use crate::source::Kind;
 use crate::testing::{mesh, pod, seeded, upsert, upserts};
 
@@ -114,9 +115,32 @@ fn a_version_changes_phase_at_its_dates_with_no_event() {
     compile(&mut compiler, &(service("orders", "") + &version));
     let mut steps = Vec::new();
     while let Some(time) = compiler.next_change() {
-        steps.push(format!("{time} {:?}", compiler.compile(time).verdicts[0].new.as_ref().unwrap().detail));
+        if let verdict::Detail::Version { phase, .. } = compiler.compile(time).verdicts[0].new.as_ref().unwrap().detail
+        {
+            steps.push(format!("{time} {phase:?}"));
+        }
     }
-    assert_eq!(steps, ["2030-01-01T00:00:00Z Version(Deprecated)", "2031-01-01T00:00:00Z Version(Sunset)"]);
+    assert_eq!(steps, ["2030-01-01T00:00:00Z Deprecated", "2031-01-01T00:00:00Z Sunset"]);
+}
+
+#[test]
+fn a_generated_route_serves_nothing_once_its_guards_are_gone() {
+    let mut compiler = Compiler::new(mesh());
+    let guarded = service("orders", "expose: {gateway: {name: edge}, ipFilter: {allow: [10.0.0.0/8]}}");
+    let verdicts = compile(&mut compiler, &(gateway("edge", 80) + &guarded)).verdicts;
+    let children = verdicts.iter().flat_map(|change| &change.new.as_ref().unwrap().children);
+    children.filter_map(|child| upsert(&child.value())).for_each(|event| compiler.apply(event));
+    let routes =
+        |compiler: &Compiler| compiler.output.gateways[&Key::new("shop", "edge")].sites[0].1[0].routes.clone().unwrap();
+    compile(&mut compiler, "");
+    assert_eq!((routes(&compiler).len(), orders(&compiler).gateways.len()), (1, 1));
+
+    // The operator has yet to delete the HTTPRoute, and later the garbage collector the Service.
+    compile(&mut compiler, &service("orders", ""));
+    assert_eq!((routes(&compiler).len(), orders(&compiler).gateways.len()), (0, 0));
+    compiler.apply(Event::Remove(Subject::new(Kind::MeshService, &Key::new("shop", "orders"))));
+    compile(&mut compiler, "");
+    assert!(routes(&compiler).is_empty() && compiler.output.plain_services.is_empty());
 }
 
 #[test]
@@ -130,7 +154,7 @@ fn versions_sort_by_number_with_previews_first() {
 fn universe() -> Vec<Event> {
     let mut manifests =
         gateway("edge", 80) + &gateway("edge", 81) + &gateway("edge", 80).replace("Name: bowline", "Name: other");
-    let mut events = Vec::new();
+    let mut events = gateway_api_universe();
     for (name, other) in [("a", "b"), ("b", "a")] {
         let exposed = "expose: {gateway: {name: edge}}";
         for spec in [
@@ -139,6 +163,8 @@ fn universe() -> Vec<Event> {
             "mtls: wrong",
             "versioning: {default: v2}, mtls: Permissive",
             exposed,
+            "expose: {gateway: {name: edge}, auth: {apiKey: {secretName: keys}}}",
+            "expose: {gateway: {name: edge}, auth: {jwt: {issuer: a, jwksUri: 'http://a', claimHeaders: {sub: x-user}}}}",
             &format!("identity: {other}"),
         ] {
             manifests += &service(name, spec);
@@ -154,6 +180,7 @@ fn universe() -> Vec<Event> {
                 ("ApiVersion", "version: x"),
                 ("RateLimit", "requests: 1, version: v1"),
                 ("RateLimit", "requests: 2"),
+                ("RateLimit", "requests: 2, key: {from: JwtClaim, name: sub}"),
                 ("CircuitPolicy", "retry: {}"),
                 ("CircuitPolicy", "fallback: {service: a}"),
                 ("CircuitPolicy", "fallback: {service: b}"),
@@ -172,6 +199,7 @@ fn universe() -> Vec<Event> {
             events.extend([
                 json!({"apiVersion": "v1", "kind": "Service", "metadata": metadata, "spec": {"selector": {"app": target}, "ports": ports, "clusterIPs": ["10.1.0.1"]}}),
                 json!({"apiVersion": "gateway.networking.k8s.io/v1", "kind": "HTTPRoute", "metadata": metadata, "spec": {"parentRefs": [{"name": "edge"}], "rules": rules}}),
+                json!({"apiVersion": "gateway.networking.k8s.io/v1", "kind": "GRPCRoute", "metadata": metadata, "spec": {"parentRefs": [{"name": "edge"}], "rules": rules}}),
                 pod(name, target, json!({"app": target}), "10.0.0.1"),
                 pod(name, other, json!({"app": target}), "10.0.0.2"),
                 pod(name, "edge-bowline", json!({"bowline.dev/gateway": "edge"}), "10.0.0.3"),
@@ -187,10 +215,63 @@ fn universe() -> Vec<Event> {
     upserts.into_iter().chain(subjects.into_iter().map(Event::Remove)).chain(installs).collect()
 }
 
-fn from_nothing(store: &Store, subjects: &BTreeSet<Subject>) -> Output {
+/// What reaches across namespaces, and what is read only because something names it.
+fn gateway_api_universe() -> Vec<Value> {
+    let object = |kind: Kind, namespace: &str, name: &str, mut body: Value| {
+        (body["apiVersion"], body["kind"]) = (kind.resource().api_version.into(), kind.name().into());
+        body["metadata"]["name"] = name.into();
+        body["metadata"]["namespace"] = json!(kind.is_namespaced().then_some(namespace));
+        body
+    };
+    let pair = rcgen::generate_simple_self_signed(["edge".into()]).unwrap();
+    let certificate = json!({"tls.crt": pair.cert.pem(), "tls.key": pair.signing_key.serialize_pem()});
+    let from = ["HTTPRoute", "Gateway"]
+        .map(|kind| json!({"group": GROUP, "kind": kind, "namespace": if kind == "Gateway" { "shop" } else { "far" }}));
+    let mut objects = Vec::new();
+    for (first, service, namespace) in [(true, "a", "shop"), (false, "b", "far")] {
+        let listener = json!({
+            "name": "web", "port": 443, "protocol": if first { "HTTP" } else { "HTTPS" },
+            "tls": {"certificateRefs": [{"name": "keys", "namespace": "far"}]},
+            "allowedRoutes": {"namespaces": {"from": "Selector", "selector": {"matchLabels": {"open": "true"}}}},
+        });
+        let rules = json!([{"backendRefs": [{"name": service, "namespace": "shop", "port": 80}]}]);
+        let to = ["Service", "Secret"].map(|kind| json!({"group": "", "kind": kind}));
+        let slice = json!({
+            "metadata": {"labels": {"kubernetes.io/service-name": service}}, "ports": [{"port": 1}], "endpoints": [{"addresses": ["10.0.0.9"]}],
+        });
+        objects.extend([
+            object(
+                Kind::GatewayClass,
+                "",
+                "other",
+                json!({"spec": {"controllerName": if first { CONTROLLER } else { "other" }}}),
+            ),
+            object(
+                Kind::Gateway,
+                "shop",
+                "edge",
+                json!({"spec": {"gatewayClassName": "bowline", "listeners": [listener]}}),
+            ),
+            object(
+                Kind::HttpRoute,
+                "far",
+                "r",
+                json!({"spec": {"parentRefs": [{"name": "edge", "namespace": "shop"}], "rules": rules}}),
+            ),
+            object(Kind::ReferenceGrant, namespace, "g", json!({"spec": {"from": from, "to": to}})),
+            object(Kind::Namespace, "", namespace, json!({"metadata": {"labels": {"open": "true"}}})),
+            object(Kind::Secret, namespace, "keys", json!({"stringData": certificate})),
+            object(Kind::Secret, namespace, "keys", json!({"stringData": {"client": "key"}})),
+            object(Kind::EndpointSlice, "shop", "s", slice),
+        ]);
+    }
+    objects
+}
+
+fn from_nothing(store: &Store, subjects: &BTreeSet<Subject>, now: Timestamp) -> Output {
     let mut compiler = Compiler { store: store.clone(), ..Compiler::new(mesh()) };
     subjects.iter().for_each(|subject| compiler.stale.mark(store, subject));
-    compiler.compile(Timestamp::UNIX_EPOCH);
+    compiler.compile(now);
     compiler.output
 }
 
@@ -199,18 +280,22 @@ proptest! {
 
     #[test]
     fn any_order_of_events_gives_the_result_of_a_compile_from_nothing(
+        start in prop::sample::subsequence(universe(), 0..120).prop_shuffle(),
         batches in prop::collection::vec(prop::collection::vec(prop::sample::select(universe()), 1..4), 1..40),
     ) {
         let (mut compiler, mut subjects) = (Compiler::new(mesh()), BTreeSet::new());
-        for batch in batches {
+        let mut now = Timestamp::UNIX_EPOCH;
+        for batch in [start].into_iter().chain(batches) {
             for event in batch {
                 if let Event::Upsert(object) = &event {
                     subjects.insert(object.subject());
                 }
                 compiler.apply(event);
             }
-            compiler.compile(Timestamp::UNIX_EPOCH);
-            prop_assert_eq!(&compiler.output, &from_nothing(&compiler.store, &subjects));
+            compiler.compile(now);
+            now += leaving::GRACE;
+            compiler.compile(now);
+            prop_assert_eq!(&compiler.output, &from_nothing(&compiler.store, &subjects, now));
         }
     }
 }

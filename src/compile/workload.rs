@@ -1,20 +1,26 @@
 //! One pod's proxy: a sidecar with the services that it is a replica of, or a gateway.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
+use super::children;
 use super::resolve::{self, Shape};
-use super::{children, gateway};
-use crate::model::{Audience, Binding, Door, Key, Role, Served, ServedPort, Service, Sidecar, Workload};
+use crate::model::{Audience, Binding, Door, Gateway, Key, Role, Served, ServedPort, Service, Sidecar, Workload};
 use crate::source::object::GATEWAY_LABEL;
 use crate::source::store::{Table, Target, in_namespace};
 use crate::source::{Pod, Store};
 
-pub fn compile(store: &Store, services: &Table<Arc<Service>>, key: &Key) -> Option<Workload> {
+pub fn compile(
+    store: &Store,
+    services: &Table<Arc<Service>>,
+    gateways: &Table<Arc<Gateway>>,
+    key: &Key,
+) -> Option<Workload> {
     let pod = store.pods.get(key).filter(|pod| pod.has_proxy && (pod.loopback.is_some() || !pod.ips.is_empty()))?;
     let account = key.sibling(&pod.service_account);
     let role = if pod.labels.contains_key(GATEWAY_LABEL) {
-        gateway_role(store, pod, &account)?
+        gateway_role(gateways, pod, &account)?
     } else {
         Role::Sidecar(Sidecar {
             binding: binding(store, services, pod, &account),
@@ -25,16 +31,22 @@ pub fn compile(store: &Store, services: &Table<Arc<Service>>, key: &Key) -> Opti
 }
 
 /// Anyone may set a label, so it is the ServiceAccount that says whose replica a pod is.
-fn gateway_role(store: &Store, pod: &Pod, account: &Key) -> Option<Role> {
-    let (key, _) =
-        in_namespace(&store.gateways, &account.namespace).find(|(key, _)| children::gateway_name(key) == *account)?;
+fn gateway_role(gateways: &Table<Arc<Gateway>>, pod: &Pod, account: &Key) -> Option<Role> {
+    let (key, gateway) =
+        in_namespace(gateways, &account.namespace).find(|(key, _)| children::gateway_name(key) == *account)?;
     let addresses = |port: u16| match &pod.loopback {
         Some(loopback) => loopback.ports.get(&port).copied().into_iter().collect(),
         None => pod.ips.iter().map(|ip| SocketAddr::new(unspecified(*ip), port)).collect::<Vec<_>>(),
     };
-    let ports = gateway::ports(gateway::spec(store, key)?);
-    let listeners = ports.into_iter().flat_map(|port| addresses(port).into_iter().map(move |address| (port, address)));
-    Some(Role::Gateway { gateway: key.clone(), listeners: listeners.collect() })
+    let mut listeners: BTreeMap<_, Vec<_>> = BTreeMap::new();
+    for (site, _) in &gateway.sites {
+        addresses(site.port).into_iter().for_each(|address| listeners.entry(address).or_default().push(site.clone()));
+    }
+    Some(Role::Gateway {
+        gateway: key.clone(),
+        listeners: listeners.into_iter().collect(),
+        trusted_hops: gateway.trusted_hops,
+    })
 }
 
 fn unspecified(family: IpAddr) -> IpAddr {

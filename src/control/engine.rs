@@ -16,6 +16,7 @@ use crate::xds::{Catalog, Profile, Publication};
 enum Part {
     Service,
     Gateway,
+    PlainService,
     Workload,
     Identity,
 }
@@ -70,6 +71,7 @@ impl Engine {
         let mut publication = Publication::default();
         self.encode(Part::Service, &changes.services, &mut publication, |_, it| envoy::service_bundles(&mesh, it));
         self.encode(Part::Gateway, &changes.gateways, &mut publication, envoy::gateway_bundles);
+        self.encode(Part::PlainService, &changes.plain_services, &mut publication, envoy::plain_bundles);
         self.encode(Part::Workload, &changes.workloads, &mut publication, |_, it| envoy::workload_bundles(&mesh, it));
         self.encode(Part::Identity, &changes.identities, &mut publication, envoy::identity_bundles);
         changes.services.iter().for_each(|it| self.limits.set_service(it.key.to_string(), it.new.as_ref()));

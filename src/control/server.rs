@@ -15,6 +15,7 @@ use super::{Acceptor, tallies};
 use crate::net::{self, Body};
 use crate::pki::{Peer, issuance};
 use crate::ratelimit;
+use crate::telemetry::operator::METRICS;
 use crate::xds::{Catalog, ads};
 
 /// All that a client without a certificate can do is to ask for one, so it may not stay longer.
@@ -71,7 +72,10 @@ impl<A: Authenticator> Server<A> {
                 tonic::Status::unauthenticated("xDS takes a pod's certificate").into_http()
             }
             (&Method::POST, issuance::PATH, _) => {
-                self.issuer.serve(&self.catalog, || self.acceptor.authority(), client, request).await
+                let response = self.issuer.serve(&self.catalog, || self.acceptor.authority(), client, request).await;
+                let outcome = if response.status().is_success() { "success" } else { "failure" };
+                METRICS.certificate_requests.get_or_create(&[("outcome", outcome)]).inc();
+                response
             }
             (&Method::POST, global::PATH, Some(peer)) => self.limits.serve(&peer, request).await,
             (&Method::GET, tallies::PATH, Some(Peer::Operator)) => tallies::serve(self.catalog.clone()),

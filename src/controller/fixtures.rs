@@ -6,18 +6,17 @@ use std::time::Duration;
 use base64::Engine;
 use futures::StreamExt;
 use futures::stream::BoxStream;
-use jiff::Timestamp;
 use k8s_openapi::api::admissionregistration::v1::MutatingWebhookConfiguration;
-use kube::api::{ApiResource, DynamicObject, GroupVersionKind, Patch, PatchParams, PostParams};
+use kube::api::{ApiResource, DynamicObject, Patch, PatchParams, PostParams};
 use kube::runtime::watcher;
 use kube::{Api, Client};
 use serde_json::json;
 use tokio::sync::watch;
 
-use super::status;
 use super::write::FIELD_MANAGER;
 use crate::api::gateway;
 use crate::pki::Authority;
+use crate::source::Kind;
 use crate::source::decode::items;
 
 const RETRY: Duration = Duration::from_secs(2);
@@ -109,34 +108,17 @@ pub async fn keep_webhook(
 
 /// Not part of the chart, which must install where Gateway API does not exist yet.
 pub async fn keep_gateway_class(client: Client, leading: watch::Receiver<bool>) {
-    let resource = ApiResource::from_gvk_with_plural(
-        &GroupVersionKind::gvk(gateway::GROUP, "v1", "GatewayClass"),
-        "gatewayclasses",
-    );
+    let resource = Kind::GatewayClass.resource();
     let mut keeper = Keeper::new(client, &resource, gateway::CLASS, leading);
     loop {
-        let result = match keeper.next().await {
-            (None, true) => {
-                let class = DynamicObject::new(gateway::CLASS, &resource)
-                    .data(json!({"spec": {"controllerName": gateway::CONTROLLER}}));
-                keeper
-                    .api
-                    .create(&PostParams { field_manager: Some(FIELD_MANAGER.into()), dry_run: false }, &class)
-                    .await
-            }
-            (Some(class), true) if class.data["spec"]["controllerName"] == gateway::CONTROLLER => {
-                let next = status::gateway_class(
-                    class.metadata.generation.unwrap_or_default(),
-                    &class.data["status"],
-                    Timestamp::now(),
-                );
-                if next == class.data["status"] {
-                    continue;
-                }
-                keeper.api.patch_status(gateway::CLASS, &patch_params(), &Patch::Merge(json!({"status": next}))).await
-            }
-            _ => continue,
-        };
-        keeper.wrote(result);
+        if let (None, true) = keeper.next().await {
+            let class = DynamicObject::new(gateway::CLASS, &resource)
+                .data(json!({"spec": {"controllerName": gateway::CONTROLLER}}));
+            let result = keeper
+                .api
+                .create(&PostParams { field_manager: Some(FIELD_MANAGER.into()), dry_run: false }, &class)
+                .await;
+            keeper.wrote(result);
+        }
     }
 }

@@ -8,9 +8,9 @@ use jiff::Timestamp;
 use serde_json::Value;
 use tokio::time::Instant;
 
-use super::drift;
 use super::status::{self, Progress};
 use super::write::{Action, Outcome, Write};
+use super::{drift, event};
 use crate::compile::verdict::Detail;
 use crate::compile::{Change, Child, Verdict};
 use crate::model::Scope;
@@ -88,8 +88,8 @@ impl Ledger {
             let Some(verdict) = new else {
                 self.verdicts.remove(&key);
                 self.dirty.remove(&key);
-                if let Some(old) = &old {
-                    self.unseen.remove(&event_of(old));
+                if let Some(old @ Verdict { detail: Detail::Notice { note, .. }, .. }) = old.as_deref() {
+                    self.unseen.remove(&event_of(old, note));
                 }
                 self.pending_since.remove(&key);
                 continue;
@@ -232,10 +232,9 @@ impl Ledger {
             return Vec::new();
         }
         if let Detail::Notice { reason, note } = verdict.detail {
-            let event = event_of(verdict);
-            let manifest = status::event(&event.key.name, &verdict.meta, reason, note, time);
+            let manifest = event::warning(owner.kind, &verdict.meta, reason, note, time);
             // No watch reports it, so it stays unseen and is not made again.
-            return vec![(event, Action::Create(manifest))];
+            return vec![(event_of(verdict, note), Action::Create(manifest))];
         }
         let outdated = verdict.children.iter().filter(|child| !self.is_current(child, time)).filter_map(|child| {
             let action = match &child.order {
@@ -290,11 +289,11 @@ impl Ledger {
         let live = self.live.get(subject).filter(|live| live.uid == *verdict.meta.uid)?;
         let current = serde_json::from_str(&live.status).unwrap_or_default();
         let next = status::next(verdict, progress, &current, time);
-        (next != current).then_some(Action::Status(next))
+        let events = event::of_status(subject.kind, verdict, progress, [&current, &next], time);
+        (next != current).then_some(Action::Status(next, events))
     }
 }
 
-/// Named for the UID, so that no two replicas or runs make one each.
-fn event_of(verdict: &Verdict) -> Subject {
-    Subject::new(Kind::Event, &verdict.meta.key.sibling(&format!("bowline.{}", verdict.meta.uid)))
+fn event_of(verdict: &Verdict, note: &str) -> Subject {
+    Subject::new(Kind::Event, &verdict.meta.key.sibling(&event::name(&verdict.meta, note)))
 }

@@ -4,6 +4,7 @@
 
 pub mod ca;
 mod drift;
+mod event;
 mod fixtures;
 mod ledger;
 mod peers;
@@ -34,7 +35,7 @@ use crate::pki::rotation::Rules;
 use crate::pod::Installation;
 use crate::process::{self, Task};
 use crate::ratelimit::{self, Leader, Redis, Store};
-use crate::{net, webhook};
+use crate::{net, telemetry, webhook};
 
 const LEASE: &str = "bowline";
 const LEASE_SECONDS: u64 = 10;
@@ -50,7 +51,7 @@ pub struct Settings {
     /// Where the injection webhook listens, with --installation
     #[arg(long, default_value = "[::]:15017", value_name = "ADDRESS")]
     webhook_listen: SocketAddr,
-    /// Where /livez and /readyz are served
+    /// Where /livez, /readyz and /metrics are served
     #[arg(long, value_name = "ADDRESS")]
     health_listen: Option<SocketAddr>,
     /// The namespace of the CA's Secret and the Lease [default: the pod's own, or that of the kubeconfig's context]
@@ -181,6 +182,7 @@ async fn operate(settings: Settings, client: Client, farewells: &mut Farewells) 
 async fn serve_health(listener: TcpListener, ready: watch::Receiver<Option<u64>>) {
     let answer = move |request: http::Request<_>| {
         let status = match request.uri().path() {
+            telemetry::METRICS_PATH => return std::future::ready(telemetry::operator::respond()),
             "/readyz" if ready.borrow().is_none() => StatusCode::SERVICE_UNAVAILABLE,
             "/readyz" | "/livez" => StatusCode::OK,
             _ => StatusCode::NOT_FOUND,

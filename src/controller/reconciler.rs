@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;
@@ -14,19 +15,24 @@ use tokio::time::Instant;
 use super::ledger::Ledger;
 use super::peers::Peers;
 use super::rotator::Surroundings;
+use crate::compile::Change;
 use crate::control::{Acceptor, Engine};
 use crate::model::Mesh;
 use crate::pki::Authority;
 use crate::pod::Installation;
 use crate::process::Task;
 use crate::ratelimit::Register;
-use crate::source::watch::{Update, follow};
+use crate::source::named::NamedWatches;
+use crate::source::watch::{Feed, Update, follow};
 use crate::source::{Event, Kind, Store};
+use crate::telemetry::operator::METRICS;
 use crate::xds::Catalog;
 
 const CONCURRENT_WRITES: usize = 16;
 /// The most updates that are merged into one publication.
 const BATCH: usize = 1024;
+/// An edit that names another Secret waits this long for it, so that its route is not closed in between.
+const SECRET_PATIENCE: Duration = Duration::from_secs(2);
 
 pub struct Reconciler {
     client: Client,
@@ -35,6 +41,7 @@ pub struct Reconciler {
     peers: Peers,
     authority: watch::Receiver<Arc<Authority>>,
     updates: mpsc::Receiver<Update>,
+    named: NamedWatches,
     _watches: Vec<Task>,
 }
 
@@ -48,17 +55,20 @@ impl Reconciler {
         authority: watch::Receiver<Arc<Authority>>,
     ) -> Result<Self> {
         let (sender, updates) = mpsc::channel(BATCH);
-        let mut unlisted: BTreeSet<_> = Kind::watched().collect();
-        let watches = unlisted.iter().map(|kind| Task::spawn(follow(client.clone(), *kind, sender.clone()))).collect();
+        let mut unlisted: BTreeSet<_> = Kind::watched().map(Feed::All).collect();
+        let watches =
+            unlisted.iter().map(|feed| Task::spawn(follow(client.clone(), feed.clone(), sender.clone()))).collect();
+        let named = NamedWatches::new(client.clone(), sender);
         let (engine, ledger, peers) = (Engine::new(mesh), Ledger::default(), Peers::new(acceptor));
-        let mut reconciler = Self { client, engine, ledger, peers, authority, updates, _watches: watches };
+        let mut reconciler = Self { client, engine, ledger, peers, authority, updates, named, _watches: watches };
         installation.into_iter().for_each(|it| reconciler.engine.apply(Event::Installation(it)));
         reconciler.follow_authority();
         while !unlisted.is_empty() {
             let update = reconciler.updates.recv().await.context("the watches ended")?;
-            unlisted.retain(|kind| Some(*kind) != update.listed);
+            unlisted.retain(|feed| Some(feed) != update.complete.as_ref());
             reconciler.absorb(update);
         }
+        reconciler.read_named().await;
         reconciler.publish();
         Ok(reconciler)
     }
@@ -84,6 +94,7 @@ impl Reconciler {
             if leads != *leading.borrow_and_update() {
                 leads = !leads;
                 tracing::info!("this replica {}", if leads { "leads" } else { "no longer leads" });
+                METRICS.leader.set(leads.into());
                 self.ledger.restart(Instant::now());
             }
             let replicas = replicas(self.engine.store());
@@ -104,6 +115,9 @@ impl Reconciler {
             tokio::select! {
                 _ = self.updates.recv_many(&mut batch, BATCH) => {
                     batch.drain(..).for_each(|update| self.absorb(update));
+                    if tokio::time::timeout(SECRET_PATIENCE, self.read_named()).await.is_err() {
+                        self.named.stop_waiting();
+                    }
                     self.publish();
                 }
                 Ok(()) = self.authority.changed() => {
@@ -122,16 +136,40 @@ impl Reconciler {
 
     fn follow_authority(&mut self) {
         let trust = self.authority.borrow_and_update().trust().clone();
+        METRICS.ca_expiry.set(trust.expires.as_second());
         self.engine.catalog().publish_trust(&trust);
         self.engine.apply(Event::Trust(trust));
     }
 
+    /// Returns once the store has each object that another names, or knows that there is none.
+    async fn read_named(&mut self) {
+        loop {
+            for subject in self.named.set(self.engine.store().named()) {
+                self.engine.apply(Event::Remove(subject));
+            }
+            if self.named.is_complete() {
+                return;
+            }
+            let Some(update) = self.updates.recv().await else { return };
+            self.absorb(update);
+        }
+    }
+
     fn absorb(&mut self, update: Update) {
+        if !self.named.admit(&update) {
+            return;
+        }
         update.events.into_iter().for_each(|event| self.engine.apply(event));
         update.live.into_iter().for_each(|(subject, live)| self.ledger.observe(subject, live));
     }
 
     fn publish(&mut self) {
-        self.ledger.judge(self.engine.publish(Timestamp::now()));
+        let changes = self.engine.publish(Timestamp::now());
+        for Change { key, old, new } in &changes {
+            let [was, is] =
+                [old, new].map(|it| i64::from(it.as_ref().is_some_and(|verdict| !verdict.faults().is_empty())));
+            METRICS.faulty_objects.get_or_create(&[("kind", key.kind.name())]).inc_by(is - was);
+        }
+        self.ledger.judge(changes);
     }
 }

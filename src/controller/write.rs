@@ -11,7 +11,8 @@ use serde_json::{Value, json};
 
 use crate::compile::Order;
 use crate::pki::Authority;
-use crate::source::{Subject, decode};
+use crate::source::{Kind, Subject, decode};
+use crate::telemetry::operator::METRICS;
 
 pub const FIELD_MANAGER: &str = "bowline";
 
@@ -27,7 +28,8 @@ pub struct Write {
 
 #[derive(Debug, PartialEq)]
 pub enum Action {
-    Status(Value),
+    /// With the Events that tell of it.
+    Status(Value, Vec<Value>),
     Apply(Value),
     /// Applies a Secret with a new key and certificate.
     Issue(Value, Box<Order>),
@@ -44,14 +46,28 @@ pub struct Outcome {
 
 impl Write {
     pub async fn perform(self, client: Client, authority: Arc<Authority>) -> Outcome {
-        let api = Api::namespaced_with(client, &self.target.key.namespace, &self.target.kind.resource());
-        Outcome { result: self.send(&api, authority).await, write: self }
+        let (Subject { kind, key }, resource) = (&self.target, self.target.kind.resource());
+        let api = match kind.is_namespaced() {
+            true => Api::namespaced_with(client.clone(), &key.namespace, &resource),
+            false => Api::all_with(client.clone(), &resource),
+        };
+        let result = self.send(&api, authority).await;
+        METRICS.writes.get_or_create(&[("outcome", if result.is_ok() { "success" } else { "failure" })]).inc();
+        if let (Ok(_), Action::Status(_, events)) = (&result, &self.action) {
+            let api = Api::namespaced_with(client, &key.namespace, &Kind::Event.resource());
+            for event in events {
+                if let Err(error) = create(&api, event).await {
+                    tracing::warn!(object = %self.target, %error, "cannot write an Event");
+                }
+            }
+        }
+        Outcome { result, write: self }
     }
 
     async fn send(&self, api: &Api<DynamicObject>, authority: Arc<Authority>) -> Result<Option<String>> {
         let (name, resource_version) = (&self.target.key.name, self.resource_version.clone());
         let written = match &self.action {
-            Action::Status(status) => {
+            Action::Status(status, _) => {
                 let patch = serde_json::from_value(json!([
                     {"op": "replace", "path": "/metadata/resourceVersion", "value": resource_version},
                     {"op": "add", "path": "/status", "value": status},
@@ -68,12 +84,7 @@ impl Write {
                 manifest["data"]["tls.key"] = BASE64_STANDARD.encode(credential.key.expose()).into();
                 apply(api, name, manifest).await?
             }
-            Action::Create(manifest) => {
-                match api.create(&PostParams::default(), &serde_json::from_value(manifest.clone())?).await {
-                    Err(kube::Error::Api(status)) if status.code == 409 => return Ok(Some(String::new())),
-                    created => created?,
-                }
-            }
+            Action::Create(manifest) => return create(api, manifest).await.map(|()| Some(String::new())),
             Action::Delete => {
                 let preconditions = Some(Preconditions { resource_version, uid: None });
                 api.delete(name, &DeleteParams { preconditions, ..DeleteParams::default() }).await?;
@@ -92,6 +103,14 @@ impl Write {
             manifest["metadata"]["resourceVersion"] = existing.metadata.resource_version.into();
         }
         Ok(manifest)
+    }
+}
+
+async fn create(api: &Api<DynamicObject>, manifest: &Value) -> Result<()> {
+    let params = PostParams { field_manager: Some(FIELD_MANAGER.into()), dry_run: false };
+    match api.create(&params, &serde_json::from_value(manifest.clone())?).await {
+        Err(kube::Error::Api(status)) if status.code == 409 => Ok(()),
+        created => Ok(created.map(drop)?),
     }
 }
 

@@ -59,7 +59,7 @@ impl Fleet {
                 application: *application,
             })
         });
-        self.wanted = manifests.gateways().map(gateway).chain(workloads).collect();
+        self.wanted = manifests.gateways().iter().map(gateway).chain(workloads).collect();
         for purpose in &self.wanted {
             if self.replicas.iter().all(|(running, _)| running != purpose) {
                 self.started += 1;
@@ -141,13 +141,12 @@ impl Fleet {
     }
 
     pub fn gateways(&self, store: &Store) -> BTreeMap<String, Value> {
-        let describe =
-            |it: &(Purpose, Replica)| json!({"listeners": addresses(store, it), "admin": it.1.admin.address});
+        let describe = |it: &(Purpose, Replica)| json!({"listeners": addresses(store, it), "admin": it.1.admin.address, "metrics": it.1.health.address});
         self.of_kind(Kind::Gateway).map(|it| (it.0.owner.key.to_string(), describe(it))).collect()
     }
 
     pub fn workloads(&self, store: &Store, manifests: &Manifests) -> BTreeMap<String, Vec<Value>> {
-        let describe = |it: &(Purpose, Replica)| json!({"inbound": addresses(store, it), "outbound": it.1.outbound.address, "admin": it.1.admin.address});
+        let describe = |it: &(Purpose, Replica)| json!({"inbound": addresses(store, it), "outbound": it.1.outbound.address, "admin": it.1.admin.address, "metrics": it.1.health.address});
         let replicas =
             |key: &Key| self.of_kind(Kind::Deployment).filter(|it| it.0.owner.key == *key).map(describe).collect();
         manifests.deployments().map(|(key, _)| (key.to_string(), replicas(key))).collect()

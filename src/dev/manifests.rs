@@ -12,13 +12,14 @@ use serde_json::Value;
 
 use crate::api::text::{Label, Name};
 use crate::api::value::Int;
-use crate::api::{API_VERSION, Fault, gateway};
+use crate::api::{API_VERSION, Fault};
+use crate::compile::gateway;
 use crate::model::Key;
 use crate::source::decode::{self, UnknownFields, typed};
 use crate::source::files::{Diagnostic, Texts};
 use crate::source::object::Labels;
 use crate::source::yaml::{self, Document};
-use crate::source::{Event, Kind, Object, Pod, Subject};
+use crate::source::{Event, Kind, Object, Pod, Store, Subject};
 
 const DEV_ADDRESS: &str = "bowline.dev/dev-address";
 const DEV_ADDRESS_FIELD: &str = "metadata.annotations";
@@ -135,12 +136,14 @@ impl Manifests {
         })
     }
 
-    /// Those of Bowline's class.
-    pub fn gateways(&self) -> impl Iterator<Item = &Key> {
-        self.objects().filter_map(|object| match object {
-            Object::Gateway(it) if it.valid()?.gateway_class_name == gateway::CLASS => Some(&it.meta.key),
-            _ => None,
-        })
+    /// Those that are Bowline's, and may be served.
+    pub fn gateways(&self) -> Vec<Key> {
+        let mut store = Store::default();
+        let is_relevant = |object: &&Object| matches!(object, Object::Gateway(_) | Object::GatewayClass(_));
+        self.objects().filter(is_relevant).for_each(|object| _ = store.upsert(object.clone()));
+        let gateways =
+            self.objects().filter_map(|it| if let Object::Gateway(it) = it { Some(&it.meta.key) } else { None });
+        gateways.filter(|key| gateway::spec(&store, key).is_some()).cloned().collect()
     }
 
     pub fn locate(&self, subject: &Subject, field: &str, message: &str) -> Option<Diagnostic> {
@@ -161,7 +164,9 @@ impl Manifests {
 }
 
 fn is_read(kind: &Kind) -> bool {
-    Kind::BOWLINE.contains(kind) || Kind::GATEWAY_API.contains(kind) || [Kind::Service, Kind::Deployment].contains(kind)
+    Kind::BOWLINE.contains(kind)
+        || Kind::GATEWAY_API.contains(kind)
+        || [Kind::Service, Kind::EndpointSlice, Kind::Secret, Kind::Namespace, Kind::Deployment].contains(kind)
 }
 
 /// `None` for a kind that is of no concern here.
@@ -178,7 +183,9 @@ fn identify(value: &Value) -> Result<Option<Subject>, Fault> {
         return Ok(None);
     };
     let metadata: Metadata = typed("metadata", &value["metadata"], UnknownFields::Ignore)?;
-    Ok(Some(Subject { kind, key: Key::new(metadata.namespace.as_deref().unwrap_or("default"), &metadata.name) }))
+    let namespace =
+        if kind.is_namespaced() { metadata.namespace.as_deref().unwrap_or("default") } else { &metadata.name };
+    Ok(Some(Subject { kind, key: Key::new(namespace, &metadata.name) }))
 }
 
 fn content(subject: &Subject, serial: i64, value: &Value) -> Result<Option<Content>, Fault> {
@@ -189,17 +196,26 @@ fn content(subject: &Subject, serial: i64, value: &Value) -> Result<Option<Conte
         creation_timestamp: Timestamp::from_second(serial).ok().map(Time),
         ..ObjectMeta::default()
     };
-    if value.get("spec").is_none() {
+    if value.get("spec").is_none() && ![Kind::EndpointSlice, Kind::Secret, Kind::Namespace].contains(&subject.kind) {
         return Err(Fault::invalid("spec", "is required"));
     }
     if subject.kind == Kind::Deployment {
         return Ok(deployment(metadata, value)?.map(Content::Deployment));
     }
-    let annotations = Some(&value["metadata"]["annotations"]).filter(|_| subject.kind == Kind::Gateway);
-    let annotations = annotations.map(|it| typed("metadata.annotations", it, UnknownFields::Ignore)).transpose()?;
-    let object = decode::decode(subject.kind, &ObjectMeta { annotations, ..metadata }, value, UnknownFields::Refuse)?;
-    // A route that Bowline cannot read may be meant for another controller, so its verdict decides.
-    match object.as_ref().and_then(Object::fault).filter(|_| subject.kind != Kind::HttpRoute) {
+    let part = |name: &str, kinds: &[Kind]| {
+        let part = Some(&value["metadata"][name]).filter(|_| kinds.contains(&subject.kind));
+        part.map(|it| typed(&format!("metadata.{name}"), it, UnknownFields::Ignore)).transpose()
+    };
+    let (annotations, labels) =
+        (part("annotations", &[Kind::Gateway])?, part("labels", &[Kind::Namespace, Kind::EndpointSlice])?);
+    let object =
+        decode::decode(subject.kind, &ObjectMeta { annotations, labels, ..metadata }, value, UnknownFields::Refuse)?;
+    // A Gateway or a route that Bowline cannot read may be meant for another controller, so its verdict decides.
+    match object
+        .as_ref()
+        .and_then(Object::fault)
+        .filter(|_| subject.kind != Kind::Gateway && !Kind::ROUTES.contains(&subject.kind))
+    {
         Some(fault) => Err(fault.clone()),
         None => Ok(object.map(Content::Object)),
     }

@@ -129,7 +129,10 @@ impl Dev {
         self.announce()?;
         let mut last_read = applied.clone();
         loop {
-            tokio::time::sleep(POLL).await;
+            if tokio::time::timeout(POLL, self.engine.alarm()).await.is_ok() {
+                self.publish()?;
+                continue;
+            }
             let texts = inputs.read();
             if texts == last_read && texts != applied {
                 let (manifests, errors) = self.manifests.reload(&texts);
@@ -209,7 +212,7 @@ impl Dev {
         let mut current: BTreeSet<_> = errors.into_iter().chain(self.manifests.warnings()).collect();
         for (subject, verdict) in &self.verdicts {
             let faults = verdict.faults().into_iter().map(|fault| (fault.field.as_str(), fault.to_string()));
-            let findings = faults.chain(verdict.warning.clone().map(|warning| ("spec.selector", warning)));
+            let findings = faults.chain(verdict.warnings.iter().map(|it| (it.field.as_str(), it.message.clone())));
             current.extend(findings.filter_map(|(field, message)| self.manifests.locate(subject, field, &message)));
         }
         current.difference(&self.reported).for_each(|diagnostic| eprintln!("{diagnostic}"));

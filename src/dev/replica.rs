@@ -55,6 +55,7 @@ pub struct Launcher {
 pub struct Replica {
     pub pod: Pod,
     pub admin: Reservation,
+    pub health: Reservation,
     pub outbound: Reservation,
     /// By the port that the pod would listen on.
     pub ports: BTreeMap<u16, Reservation>,
@@ -81,7 +82,7 @@ impl Replica {
         let token_file = launcher.folder.join(format!("token-{}", pod.meta.uid));
         std::fs::write(&token_file, launcher.tokens.create(holder)?).context("writing a token")?;
 
-        let admin = Reservation::new(0)?;
+        let (admin, health) = (Reservation::new(0)?, Reservation::new(0)?);
         // Not the path of the program, which a new build may have replaced.
         let mut agent = process::tethered("/proc/self/exe", Signal::TERM);
         agent
@@ -97,12 +98,13 @@ impl Replica {
                 .into_iter()
                 .flat_map(|(flag, path)| [flag.as_ref(), path.as_os_str()]),
             )
-            .env_remove("POD_IP")
+            .args(["--pod-ip", &health.address.ip().to_string(), "--health-port", &health.address.port().to_string()])
             .env("BOWLINE_LOG", std::env::var_os("BOWLINE_LOG").unwrap_or("warn".into()));
         let (stop, stopped) = oneshot::channel();
         Ok(Self {
             pod,
             admin,
+            health,
             outbound: Reservation::new(0)?,
             ports: BTreeMap::new(),
             tunnel: Reservation::new(0)?,

@@ -7,6 +7,7 @@ pub use bowline_filter::AGENT_CLUSTER;
 use serde_json::{Value, json};
 
 use super::names::{PASSTHROUGH, READY_TABLE};
+use super::route::FILTER;
 use crate::model::OUTBOUND_PORT;
 
 pub const LIBRARY: &str = "libbowline.so";
@@ -15,7 +16,7 @@ pub struct Bootstrap<'a> {
     pub name: &'a str,
     /// Where the agent serves ADS and SDS.
     pub agent_socket: &'a Path,
-    /// Answers 200 once Envoy has all of its configuration and serves.
+    /// Answers 200 once Envoy has all of its configuration and serves, and has the filter's counts.
     pub ready_socket: &'a Path,
     pub admin: SocketAddr,
     /// The loopback addresses that traffic capture sends the pod's calls to; none without capture.
@@ -105,10 +106,14 @@ fn passthrough_cluster() -> Value {
 }
 
 fn ready_listener(socket: &Path) -> Value {
+    let native = json!({"dynamic_module_config": {"name": FILTER, "do_not_close": true}, "filter_name": FILTER});
     let manager = json!({
         "stat_prefix": READY_TABLE,
         "rds": {"route_config_name": READY_TABLE, "config_source": ads()},
-        "http_filters": [{"name": "router", "typed_config": typed("filters.http.router.v3.Router", json!({}))}],
+        "http_filters": [
+            {"name": FILTER, "typed_config": typed("filters.http.dynamic_modules.v3.DynamicModuleFilter", native)},
+            {"name": "router", "typed_config": typed("filters.http.router.v3.Router", json!({}))},
+        ],
     });
     let manager = typed("filters.network.http_connection_manager.v3.HttpConnectionManager", manager);
     json!({"name": READY_TABLE, "address": pipe(socket), "filter_chains": [{"filters": [{"name": "http", "typed_config": manager}]}]})

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
+use envoy_types::pb::envoy::config::cluster::v3::cluster::common_lb_config::LocalityConfigSpecifier;
 use envoy_types::pb::envoy::config::cluster::v3::cluster::{
     ClusterDiscoveryType, CommonLbConfig, DiscoveryType, EdsClusterConfig, LbConfig, LbPolicy, OriginalDstLbConfig,
     TransportSocketMatch,
@@ -57,9 +58,13 @@ pub fn replicas(service: &Service, port: &Port, subset: &str) -> Resource {
         transport_socket_matches: bare_pods.into_iter().collect(),
         circuit_breakers: thresholds(resilience.and_then(|it| it.retry.budget_percent)),
         outlier_detection: ejection.map(outlier_detection),
-        // With half of the replicas out, Envoy would by default go back to calling all of them.
-        common_lb_config: ejection
-            .map(|_| CommonLbConfig { healthy_panic_threshold: Some(Percent { value: 0.0 }), ..Default::default() }),
+        common_lb_config: Some(CommonLbConfig {
+            // With half of the replicas out, Envoy would by default go back to calling all of them.
+            healthy_panic_threshold: ejection.map(|_| Percent { value: 0.0 }),
+            locality_config_specifier: (service.canaries.contains_key(subset))
+                .then(|| LocalityConfigSpecifier::LocalityWeightedLbConfig(Default::default())),
+            ..Default::default()
+        }),
         ..meshed(&names::subset(&server.key, port.number, subset), DiscoveryType::Eds, server, port)
     })
 }
@@ -87,8 +92,20 @@ pub fn one_pod(server: &Server, port: &Port) -> Resource {
 }
 
 pub fn application(name: &str, address: std::net::SocketAddr, protocol: Protocol) -> Resource {
-    let idle_timeout = (protocol == Protocol::Http1).then_some(APPLICATION_IDLE_TIMEOUT);
-    encode(&fixed(name, proto::address(address), protocol, idle_timeout))
+    encode(&fixed(name, proto::address(address), protocol, application_idle_timeout(protocol)))
+}
+
+/// A Service outside the mesh.
+pub fn plain(name: &str, protocol: Protocol) -> Resource {
+    encode(&Cluster {
+        eds_cluster_config: Some(EdsClusterConfig { eds_config: proto::ads(), ..Default::default() }),
+        lb_policy: LbPolicy::LeastRequest.into(),
+        ..base(name, DiscoveryType::Eds, protocol, application_idle_timeout(protocol))
+    })
+}
+
+fn application_idle_timeout(protocol: Protocol) -> Option<Duration> {
+    (protocol == Protocol::Http1).then_some(APPLICATION_IDLE_TIMEOUT)
 }
 
 /// Leads to the internal listener of the same name.
@@ -99,7 +116,8 @@ pub fn door(name: &str) -> Resource {
     encode(&fixed(name, Some(address), Protocol::Http2, None))
 }
 
-pub fn endpoints(cluster: &str, endpoints: &[Endpoint]) -> Resource {
+/// A canary is a locality with a weight. Envoy gives the share of an empty locality to the other.
+pub fn endpoints(cluster: &str, endpoints: &[Endpoint], canary_percent: Option<u32>) -> Resource {
     let host = |endpoint: &Endpoint| LbEndpoint {
         metadata: endpoint.plaintext.then(|| core::Metadata {
             filter_metadata: [("envoy.transport_socket_match".into(), plaintext_mark())].into(),
@@ -107,7 +125,17 @@ pub fn endpoints(cluster: &str, endpoints: &[Endpoint]) -> Resource {
         }),
         ..host(proto::address(endpoint.address))
     };
-    let assignment = assignment(cluster, endpoints.iter().map(host).collect());
+    let canary_percent = canary_percent.filter(|_| endpoints.iter().any(|it| it.canary)).unwrap_or(0);
+    let shares = [("stable", false, 100 - canary_percent), ("canary", true, canary_percent)];
+    let localities =
+        shares.into_iter().filter(|(.., percent)| *percent > 0).map(|(name, canary, percent)| LocalityLbEndpoints {
+            locality: Some(core::Locality { sub_zone: name.into(), ..Default::default() }),
+            load_balancing_weight: number(percent),
+            lb_endpoints: endpoints.iter().filter(|it| it.canary == canary).map(host).collect(),
+            ..Default::default()
+        });
+    let assignment =
+        ClusterLoadAssignment { cluster_name: cluster.into(), endpoints: localities.collect(), ..Default::default() };
     Resource::new(Kind::Endpoints, Stage::Upstream, cluster, assignment.encode_to_vec())
 }
 
@@ -182,18 +210,14 @@ fn meshed(name: &str, discovery: DiscoveryType, server: &Server, port: &Port) ->
 }
 
 fn fixed(name: &str, address: Option<core::Address>, protocol: Protocol, idle_timeout: Option<Duration>) -> Cluster {
-    let load_assignment = Some(assignment(name, vec![host(address)]));
+    let endpoints = vec![LocalityLbEndpoints { lb_endpoints: vec![host(address)], ..Default::default() }];
+    let load_assignment = Some(ClusterLoadAssignment { cluster_name: name.into(), endpoints, ..Default::default() });
     Cluster { load_assignment, ..base(name, DiscoveryType::Static, protocol, idle_timeout) }
 }
 
 fn host(address: Option<core::Address>) -> LbEndpoint {
     let endpoint = endpoint::Endpoint { address, ..Default::default() };
     LbEndpoint { host_identifier: Some(HostIdentifier::Endpoint(endpoint)), ..Default::default() }
-}
-
-fn assignment(cluster: &str, lb_endpoints: Vec<LbEndpoint>) -> ClusterLoadAssignment {
-    let endpoints = vec![LocalityLbEndpoints { lb_endpoints, ..Default::default() }];
-    ClusterLoadAssignment { cluster_name: cluster.into(), endpoints, ..Default::default() }
 }
 
 fn plaintext_mark() -> Struct {

@@ -141,8 +141,13 @@ impl Offer<'_> {
     }
 
     fn tcp_rules(&self) -> Resource {
-        let rules =
-            Inbound { limits: Vec::new(), gateways: Vec::new(), permissive: false, ..self.server.guard.clone() };
+        let rules = Inbound {
+            limits: Vec::new(),
+            gateways: Vec::new(),
+            versions: Vec::new(),
+            permissive: false,
+            ..self.server.guard.clone()
+        };
         let filter = DynamicModuleNetworkFilter {
             dynamic_module_config: route::module(),
             filter_name: route::FILTER.into(),
@@ -162,7 +167,7 @@ fn listener_filter(name: &str, config: Any) -> ListenerFilter {
     }
 }
 
-fn inspector() -> ListenerFilter {
+pub fn inspector() -> ListenerFilter {
     listener_filter("tls-inspector", any(TlsInspector::default()))
 }
 

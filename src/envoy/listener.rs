@@ -25,6 +25,13 @@ use super::{Kind, Resource, Stage, names, route};
 
 const EDGE_HEADERS_TIMEOUT: Duration = Duration::from_secs(10);
 const EDGE_IDLE_TIMEOUT: Duration = Duration::from_mins(5);
+const EDGE_HEADERS_KIB: u32 = 32;
+const EDGE_HEADER_COUNT: u32 = 100;
+const EDGE_STREAMS: u32 = 128;
+/// What one stream and one connection of a client may make a gateway hold.
+const EDGE_WINDOWS: (u32, u32) = (256 << 10, 1 << 20);
+/// Proxies add headers, claims among them, so whatever passed the edge needs more room behind it.
+const INNER_HEADROOM: u32 = 3;
 const TCP_CONNECT_ATTEMPTS: u32 = 3;
 /// Held while the application is being dialled; beyond this, the client has to wait.
 const EARLY_BYTES: u32 = 16 << 10;
@@ -40,15 +47,17 @@ pub enum Hop {
     /// As the HTTP proxy of an application.
     Proxy,
     /// In a gateway, facing clients that are not trusted.
-    Edge,
+    Edge {
+        trusted_hops: u8,
+    },
 }
 
 pub fn http(table: &str, hop: Hop) -> Filter {
-    let edge = hop == Hop::Edge;
+    let edge = matches!(hop, Hop::Edge { .. });
     let filter_name = match hop {
         Hop::Direct => bowline_filter::DIRECT_FILTER,
         Hop::Door => bowline_filter::DOOR_FILTER,
-        Hop::Mesh | Hop::Proxy | Hop::Edge => route::FILTER,
+        Hop::Mesh | Hop::Proxy | Hop::Edge { .. } => route::FILTER,
     };
     let native = DynamicModuleFilter {
         dynamic_module_config: route::module(),
@@ -62,6 +71,7 @@ pub fn http(table: &str, hop: Hop) -> Filter {
         ..Default::default()
     };
     let upgrades = ["websocket"].into_iter().chain((hop == Hop::Proxy).then_some("CONNECT"));
+    let room = if edge { 1 } else { INNER_HEADROOM };
     let manager = HttpConnectionManager {
         stat_prefix: table.into(),
         route_specifier: Some(RouteSpecifier::Rds(Rds {
@@ -78,7 +88,15 @@ pub fn http(table: &str, hop: Hop) -> Filter {
             default_host_for_http_10: "localhost".into(),
             ..Default::default()
         }),
-        http2_protocol_options: Some(proto::http2()),
+        http2_protocol_options: Some(if edge { edge_http2() } else { proto::http2() }),
+        max_request_headers_kb: number(EDGE_HEADERS_KIB * room),
+        common_http_protocol_options: Some(core::HttpProtocolOptions {
+            max_headers_count: number(EDGE_HEADER_COUNT * room),
+            idle_timeout: edge.then_some(EDGE_IDLE_TIMEOUT).and_then(duration),
+            ..Default::default()
+        }),
+        // With any, Envoy keeps the X-Forwarded-Proto that it is sent.
+        xff_num_trusted_hops: if let Hop::Edge { trusted_hops } = hop { trusted_hops.into() } else { 0 },
         normalize_path: flag(true),
         merge_slashes: true,
         path_with_escaped_slashes_action: PathWithEscapedSlashesAction::KeepUnchanged.into(),
@@ -93,6 +111,15 @@ pub fn http(table: &str, hop: Hop) -> Filter {
         ..Default::default()
     };
     network_filter("http", any(manager))
+}
+
+fn edge_http2() -> core::Http2ProtocolOptions {
+    core::Http2ProtocolOptions {
+        max_concurrent_streams: number(EDGE_STREAMS),
+        initial_stream_window_size: number(EDGE_WINDOWS.0),
+        initial_connection_window_size: number(EDGE_WINDOWS.1),
+        ..proto::http2()
+    }
 }
 
 pub fn tcp(cluster: &str) -> Filter {

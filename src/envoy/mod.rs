@@ -17,7 +17,7 @@ mod workload;
 #[cfg(test)]
 mod tests;
 
-pub use gateway::bundles as gateway_bundles;
+pub use gateway::{bundles as gateway_bundles, plain_bundles};
 pub use resource::{Bundle, BundleId, Kind, Resource, Stage};
 pub use service::bundles as service_bundles;
 pub use tls::{BUNDLE_SECRET, CERTIFICATE_SECRET, bundle_secret, certificate_secret};

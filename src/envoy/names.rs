@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use crate::model::Key;
+use crate::model::{Key, Protocol, Site};
 
 pub const READY_TABLE: &str = "ready";
 /// Connects to where a captured connection was going.
@@ -36,8 +36,22 @@ pub fn listener(address: SocketAddr) -> String {
     address.to_string()
 }
 
-pub fn gateway(gateway: &Key, port: u16) -> String {
-    format!("gateway/{gateway}/{port}")
+/// A port's internal listener in gateways, with its route table and the cluster that leads to it.
+pub fn gate(service: &Key, port: u16) -> String {
+    format!("gate/{service}/{port}")
+}
+
+pub fn plain(service: &Key, port: u16, protocol: Protocol) -> String {
+    format!("plain/{service}/{port}/{}", if protocol == Protocol::Http2 { "h2" } else { "h1" })
+}
+
+/// Its route table.
+pub fn site(gateway: &Key, Site { port, tls }: &Site) -> String {
+    format!("gateway/{gateway}/{port}{}", tls.as_ref().map(|it| format!("/{}", it.listener)).unwrap_or_default())
+}
+
+pub fn certificate(gateway: &Key, of: &Site, index: usize) -> String {
+    format!("{}/{index}", site(gateway, of))
 }
 
 /// The TLS server name that tells a sidecar which of its pod's services a caller means.

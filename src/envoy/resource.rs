@@ -19,11 +19,13 @@ pub enum Kind {
     Listener,
     Routes,
     Extension,
+    /// The certificates of gateways. Those of the mesh never leave their pod.
+    Secret,
 }
 
 impl Kind {
-    pub const ALL: [Self; 6] =
-        [Self::Agent, Self::Cluster, Self::Endpoints, Self::Listener, Self::Routes, Self::Extension];
+    pub const ALL: [Self; 7] =
+        [Self::Agent, Self::Cluster, Self::Endpoints, Self::Listener, Self::Routes, Self::Extension, Self::Secret];
 
     pub fn type_url(self) -> &'static str {
         match self {
@@ -33,6 +35,7 @@ impl Kind {
             Self::Listener => "type.googleapis.com/envoy.config.listener.v3.Listener",
             Self::Routes => "type.googleapis.com/envoy.config.route.v3.RouteConfiguration",
             Self::Extension => "type.googleapis.com/envoy.config.core.v3.TypedExtensionConfig",
+            Self::Secret => "type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.Secret",
         }
     }
 
@@ -40,7 +43,7 @@ impl Kind {
     pub fn parent(self) -> Option<Self> {
         match self {
             Self::Endpoints => Some(Self::Cluster),
-            Self::Routes | Self::Extension => Some(Self::Listener),
+            Self::Routes | Self::Extension | Self::Secret => Some(Self::Listener),
             Self::Agent | Self::Cluster | Self::Listener => None,
         }
     }
@@ -92,13 +95,25 @@ pub struct Bundle {
     pub audiences: Vec<Audience>,
     /// The rollouts that wait for it.
     pub scopes: Vec<Scope>,
+    /// Another bundle, whose clusters its route tables name.
+    pub clusters_in: Option<BundleId>,
     resources: Vec<Arc<Resource>>,
 }
 
 impl Bundle {
     pub fn new(id: String, audiences: Vec<Audience>, scopes: Vec<Scope>, mut resources: Vec<Resource>) -> Self {
         resources.sort_by(|left, right| (left.kind, &left.name).cmp(&(right.kind, &right.name)));
-        Self { id: id.into(), audiences, scopes, resources: resources.into_iter().map(Arc::new).collect() }
+        Self {
+            id: id.into(),
+            audiences,
+            scopes,
+            clusters_in: None,
+            resources: resources.into_iter().map(Arc::new).collect(),
+        }
+    }
+
+    pub fn with_clusters_in(self, other: String) -> Self {
+        Self { clusters_in: Some(other.into()), ..self }
     }
 
     pub fn resources(&self) -> &[Arc<Resource>] {

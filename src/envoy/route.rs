@@ -3,30 +3,30 @@
 use std::collections::HashMap;
 
 use bowline_filter::reply::Reason;
+use envoy_types::pb::envoy::config::route::v3::retry_policy::{RetryHostPredicate, retry_host_predicate};
 use envoy_types::pb::envoy::config::route::v3::{
-    DirectResponseAction, Route, RouteAction, RouteConfiguration, RouteMatch, VirtualHost, route::Action,
-    route_action::ClusterSpecifier, route_match::PathSpecifier,
+    DirectResponseAction, HeaderMatcher, RetryPolicy, Route, RouteAction, RouteConfiguration, RouteMatch, VirtualHost,
+    header_matcher::HeaderMatchSpecifier, route::Action, route_action::ClusterSpecifier, route_match::PathSpecifier,
 };
 use envoy_types::pb::envoy::extensions::dynamic_modules::v3::DynamicModuleConfig;
 use envoy_types::pb::envoy::extensions::filters::http::dynamic_modules::v3::DynamicModuleFilterPerRoute;
+use envoy_types::pb::envoy::extensions::retry::host::previous_hosts::v3::PreviousHostsPredicate;
+use envoy_types::pb::envoy::r#type::matcher::v3::string_matcher::MatchPattern;
 use envoy_types::pb::google::protobuf::{Any, StringValue};
 use prost::Message;
 
-use super::proto::{FOREVER, any, duration};
+use super::proto::{self, FOREVER, any, duration};
 use super::{Kind, Resource, Stage};
 use crate::model::policy::Policy;
 
 /// The native filter, and its library `lib<this>.so`.
 pub const FILTER: &str = "bowline";
+/// The failures of a request that no application has seen.
+pub const NEVER_SENT: &str = "connect-failure,refused-stream,reset-before-request";
 
 pub fn module() -> Option<DynamicModuleConfig> {
     // Unloading the library would lose its buckets and circuits.
-    Some(DynamicModuleConfig {
-        name: FILTER.into(),
-        do_not_close: true,
-        metrics_namespace: FILTER.into(),
-        ..Default::default()
-    })
+    Some(DynamicModuleConfig { name: FILTER.into(), do_not_close: true, ..Default::default() })
 }
 
 pub fn json(policy: &impl serde::Serialize) -> Option<Any> {
@@ -90,4 +90,21 @@ pub fn table(name: &str, policy: &Policy, routes: Vec<Route>) -> RouteConfigurat
 
 pub fn encode(stage: Stage, table: &RouteConfiguration) -> Resource {
     Resource::new(Kind::Routes, stage, &table.name, table.encode_to_vec())
+}
+
+pub fn text_header(name: &str, pattern: MatchPattern) -> HeaderMatcher {
+    header(name, HeaderMatchSpecifier::StringMatch(proto::matcher(pattern)))
+}
+
+pub fn header(name: &str, specifier: HeaderMatchSpecifier) -> HeaderMatcher {
+    HeaderMatcher { name: name.into(), header_match_specifier: Some(specifier), ..Default::default() }
+}
+
+pub fn on_another_replica() -> RetryPolicy {
+    let untried = RetryHostPredicate {
+        name: "previous_hosts".into(),
+        config_type: Some(retry_host_predicate::ConfigType::TypedConfig(any(PreviousHostsPredicate::default()))),
+    };
+    // The balancer picks at random, so it may take several draws to find a replica that was not tried.
+    RetryPolicy { retry_host_predicate: vec![untried], host_selection_retry_max_attempts: 16, ..Default::default() }
 }

@@ -5,33 +5,39 @@ use std::time::Duration;
 
 use bowline_filter::{CLUSTER_HEADER, UNDELIVERED_HEADER};
 use envoy_types::pb::envoy::config::listener::v3::Filter;
-use envoy_types::pb::envoy::config::route::v3::retry_policy::{RetryBackOff, RetryHostPredicate, retry_host_predicate};
+use envoy_types::pb::envoy::config::route::v3::retry_policy::RetryBackOff;
 use envoy_types::pb::envoy::config::route::v3::route_action::{ClusterSpecifier, HashPolicy, hash_policy};
 use envoy_types::pb::envoy::config::route::v3::{
     HeaderMatcher, RetryPolicy, Route, RouteAction, RouteConfiguration, RouteMatch,
     header_matcher::HeaderMatchSpecifier,
 };
-use envoy_types::pb::envoy::extensions::retry::host::previous_hosts::v3::PreviousHostsPredicate;
 use envoy_types::pb::envoy::r#type::matcher::v3::{RegexMatcher, string_matcher::MatchPattern};
 
 use super::listener::{self, Hop};
-use super::proto::{self, FOREVER, any, duration, number};
+use super::proto::{FOREVER, duration, number};
+use super::route::{NEVER_SENT, header, text_header};
 use super::{Bundle, Resource, Stage, cluster, names, route};
-use crate::model::policy::{ALL_PODS, Fallback, ONE_POD, Outbound, Policy, Protection};
+use crate::model::policy::{ALL_PODS, Fallback, Gate, ONE_POD, Outbound, Policy, Protection};
 use crate::model::{Audience, Balancing, Key, Mesh, Port, Protocol, Resilience, Retry, Scope, Service};
-
-const NEVER_SENT: &str = "connect-failure,refused-stream,reset-before-request,retriable-headers";
 
 pub fn bundles(mesh: &Mesh, service: &Service) -> Vec<Bundle> {
     let (server, key) = (&service.server, &service.server.key);
-    let (mut routing, mut endpoints, mut doors, mut addresses) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+    let [mut routing, mut endpoints, mut doors, mut gates, mut addresses] = <[Vec<Resource>; 5]>::default();
     for port in &server.ports {
         for (subset, members) in service.endpoints.iter().filter(|(subset, _)| subset.port == port.number) {
             routing.push(cluster::replicas(service, port, &subset.name));
-            endpoints.push(cluster::endpoints(&names::subset(key, port.number, &subset.name), members));
+            let canary = service.canaries.get(&subset.name).copied();
+            endpoints.push(cluster::endpoints(&names::subset(key, port.number, &subset.name), members, canary));
         }
         routing.extend((!mesh.loopback).then(|| cluster::one_pod(server, port)));
-        routing.extend((port.protocol != Protocol::Tcp).then(|| table(service, port)));
+        routing.extend(
+            (port.protocol != Protocol::Tcp).then(|| table(&names::outbound(key, port.number), service, port, None)),
+        );
+        if port.protocol != Protocol::Tcp && !service.gateways.is_empty() {
+            let gate = names::gate(key, port.number);
+            gates.extend([cluster::door(&gate), table(&gate, service, port, Some(service.gate.clone()))]);
+            gates.push(listener::internal(gate.clone(), listener::http(&gate, Hop::Door)));
+        }
         let (door, captured) = (names::door(key, port.number), filter(key, port, Hop::Mesh));
         let virtual_addresses = service.addresses.iter().map(|ip| SocketAddr::new(*ip, port.number));
         addresses.extend(
@@ -42,6 +48,11 @@ pub fn bundles(mesh: &Mesh, service: &Service) -> Vec<Bundle> {
 
     let gateways: Vec<_> = service.gateways.iter().cloned().map(Audience::Gateway).collect();
     let everyone = [server.callers.as_slice(), &gateways].concat();
+    let door_users = match (service.stands_in, mesh.loopback) {
+        (true, _) => everyone.clone(),
+        (false, true) => server.callers.clone(),
+        (false, false) => Vec::new(),
+    };
     let scope = || vec![Scope::Service(key.clone())];
     vec![
         Bundle::new(
@@ -50,15 +61,17 @@ pub fn bundles(mesh: &Mesh, service: &Service) -> Vec<Bundle> {
             if server.identity.is_none() { server.scopes() } else { scope() },
             routing,
         ),
-        // Pods come and go all the time, and no rollout should wait for that.
-        Bundle::new(format!("endpoints/{key}"), everyone.clone(), Vec::new(), endpoints),
-        Bundle::new(format!("addresses/{key}"), server.callers.clone(), scope(), addresses),
+        // Pods come and go all the time, and no rollout should wait for that. But a canary's weight is here too.
         Bundle::new(
-            format!("doors/{key}"),
-            if mesh.loopback || service.stands_in { everyone } else { gateways },
-            scope(),
-            doors,
+            format!("endpoints/{key}"),
+            everyone.clone(),
+            if service.canaries.is_empty() { Vec::new() } else { scope() },
+            endpoints,
         ),
+        Bundle::new(format!("addresses/{key}"), server.callers.clone(), scope(), addresses),
+        Bundle::new(format!("doors/{key}"), door_users, scope(), doors),
+        // What the guards hold of Secrets goes to no sidecar.
+        Bundle::new(format!("gates/{key}"), gateways, scope(), gates).with_clusters_in(format!("service/{key}")),
     ]
 }
 
@@ -72,16 +85,16 @@ pub fn filter(service: &Key, port: &Port, hop: Hop) -> Filter {
     }
 }
 
-fn table(service: &Service, port: &Port) -> Resource {
-    let (key, name) = (&service.server.key, names::outbound(&service.server.key, port.number));
+fn table(name: &str, service: &Service, port: &Port, gate: Option<Gate>) -> Resource {
+    let key = &service.server.key;
     let versions = || service.version_resilience.iter();
     let policy = Policy::Outbound(Box::new(Outbound {
         service: key.to_string(),
-        cluster_prefix: name.clone(),
+        cluster_prefix: names::outbound(key, port.number),
         versioning: service.versioning.clone(),
         protection: protection(&service.resilience, port),
         version_protection: versions().map(|(version, it)| (version.clone(), protection(it, port))).collect(),
-        gateway_limits: service.gateway_limits.clone(),
+        gate,
     }));
 
     // A fallback service has its own timeout and retries, behind its door.
@@ -91,7 +104,7 @@ fn table(service: &Service, port: &Port) -> Resource {
     let to_versions =
         versions().flat_map(|(version, it)| routes(service, it, bound_for(names::subset(key, port.number, version))));
     let routes = to_doors.chain(to_versions).chain(routes(service, &service.resilience, route::any_path()));
-    let table = route::table(&name, &policy, routes.collect());
+    let table = route::table(name, &policy, routes.collect());
     route::encode(
         Stage::Service,
         &RouteConfiguration { request_headers_to_remove: vec![CLUSTER_HEADER.into()], ..table },
@@ -146,22 +159,11 @@ fn any_of_methods(methods: &[String]) -> HeaderMatcher {
     text_header(":method", MatchPattern::SafeRegex(RegexMatcher { regex, ..Default::default() }))
 }
 
-fn text_header(name: &str, pattern: MatchPattern) -> HeaderMatcher {
-    header(name, HeaderMatchSpecifier::StringMatch(proto::matcher(pattern)))
-}
-
-fn header(name: &str, specifier: HeaderMatchSpecifier) -> HeaderMatcher {
-    HeaderMatcher { name: name.into(), header_match_specifier: Some(specifier), ..Default::default() }
-}
-
 /// `repeatable`: the request may be sent again after an application has seen it.
 fn retry_policy(retry: &Retry, repeatable: bool) -> RetryPolicy {
-    let another_replica = RetryHostPredicate {
-        name: "previous_hosts".into(),
-        config_type: Some(retry_host_predicate::ConfigType::TypedConfig(any(PreviousHostsPredicate::default()))),
-    };
+    let after_sending = if repeatable { ",reset,retriable-status-codes" } else { "" };
     RetryPolicy {
-        retry_on: if repeatable { format!("{NEVER_SENT},reset,retriable-status-codes") } else { NEVER_SENT.into() },
+        retry_on: format!("{NEVER_SENT},retriable-headers{after_sending}"),
         retriable_status_codes: if repeatable { retry.statuses.clone() } else { Vec::new() },
         retriable_headers: vec![header(UNDELIVERED_HEADER, HeaderMatchSpecifier::PresentMatch(true))],
         num_retries: number(retry.attempts.saturating_sub(1)),
@@ -170,9 +172,6 @@ fn retry_policy(retry: &Retry, repeatable: bool) -> RetryPolicy {
             base_interval: duration(retry.backoff_base),
             max_interval: duration(retry.backoff_max),
         }),
-        retry_host_predicate: vec![another_replica],
-        // The balancer picks at random, so it may take several draws to find a replica that was not tried.
-        host_selection_retry_max_attempts: 16,
-        ..Default::default()
+        ..route::on_another_replica()
     }
 }

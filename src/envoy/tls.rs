@@ -1,4 +1,4 @@
-//! Mutual TLS between proxies. Certificates come from the pod's agent over SDS.
+//! Mutual TLS between proxies, with certificates from the pod's agent, and the TLS that gateways offer to clients.
 
 use envoy_types::pb::envoy::extensions::transport_sockets::raw_buffer::v3::RawBuffer;
 use envoy_types::pb::envoy::extensions::transport_sockets::tls::v3::{
@@ -13,6 +13,7 @@ use envoy_types::pb::google::protobuf::Any;
 use super::bootstrap::AGENT_CLUSTER;
 use super::proto::{self, any, core, flag, number};
 use crate::model::TrustDomain;
+use crate::pki::Credential;
 
 pub const CERTIFICATE_SECRET: &str = "certificate";
 pub const BUNDLE_SECRET: &str = "trust-bundle";
@@ -37,6 +38,21 @@ pub fn server(trust_domain: &TrustDomain, protocols: &[&str]) -> core::Transport
         ..Default::default()
     };
     socket("tls", any(context))
+}
+
+pub fn edge(certificates: impl Iterator<Item = String>) -> core::TransportSocket {
+    let common = CommonTlsContext {
+        tls_params: Some(TlsParameters {
+            tls_minimum_protocol_version: TlsProtocol::TlSv12.into(),
+            ..Default::default()
+        }),
+        tls_certificate_sds_secret_configs: certificates
+            .map(|name| SdsSecretConfig { name, sds_config: proto::ads() })
+            .collect(),
+        alpn_protocols: vec!["h2".into(), "http/1.1".into()],
+        ..Default::default()
+    };
+    socket("tls", any(DownstreamTlsContext { common_tls_context: Some(common), ..Default::default() }))
 }
 
 pub fn plaintext() -> core::TransportSocket {
@@ -94,10 +110,10 @@ fn from_agent(name: &str) -> SdsSecretConfig {
     SdsSecretConfig { name: name.into(), sds_config }
 }
 
-pub fn certificate_secret(chain_pem: &str, key_pem: &str) -> Any {
+pub fn certificate_secret(name: &str, Credential { chain, key }: &Credential) -> Any {
     let certificate =
-        TlsCertificate { certificate_chain: inline(chain_pem), private_key: inline(key_pem), ..Default::default() };
-    any(Secret { name: CERTIFICATE_SECRET.into(), r#type: Some(secret::Type::TlsCertificate(certificate)) })
+        TlsCertificate { certificate_chain: inline(chain), private_key: inline(key.expose()), ..Default::default() };
+    any(Secret { name: name.into(), r#type: Some(secret::Type::TlsCertificate(certificate)) })
 }
 
 pub fn bundle_secret(bundle_pem: &str) -> Any {

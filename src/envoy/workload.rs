@@ -3,20 +3,20 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
-use envoy_types::pb::envoy::config::route::v3::RouteConfiguration;
+use envoy_types::pb::envoy::config::route::v3::{Route, route_match::PathSpecifier};
 
 use super::listener::{self, Hop};
-use super::{Bundle, Kind, Resource, Stage, door, inbound, names, route, service};
+use super::{Bundle, Kind, Resource, Stage, door, gateway, inbound, names, route, service};
+use crate::model::policy::Policy;
 use crate::model::{Audience, Binding, Key, Mesh, Role, Scope, Sidecar, Terms, Trust, Workload};
 
 pub fn bundles(mesh: &Mesh, workload: &Workload) -> Vec<Bundle> {
     let (mut resources, mut bundles) = (vec![ready_table()], Vec::new());
     let scopes = match &workload.role {
-        Role::Gateway { gateway, listeners } => {
-            resources.extend(listeners.iter().map(|(port, address)| {
-                let chain = listener::chain(listener::http(&names::gateway(gateway, *port), Hop::Edge));
-                listener::encode(&listener::bound(*address, vec![chain]))
-            }));
+        Role::Gateway { gateway, listeners, trusted_hops } => {
+            resources.extend(
+                listeners.iter().map(|(address, sites)| gateway::listener(gateway, *address, sites, *trusted_hops)),
+            );
             vec![Scope::Gateway(gateway.clone())]
         }
         Role::Sidecar(sidecar) => {
@@ -42,9 +42,10 @@ pub fn bundles(mesh: &Mesh, workload: &Workload) -> Vec<Bundle> {
 
 /// Envoy does not start to serve before it has this table, and it is sent last.
 fn ready_table() -> Resource {
-    let host = route::host(vec!["*".into()], vec![route::respond(route::any_path(), 200)]);
-    let table = RouteConfiguration { name: names::READY_TABLE.into(), virtual_hosts: vec![host], ..Default::default() };
-    route::encode(Stage::Ready, &table)
+    let report = route::respond(route::matching(PathSpecifier::Path(bowline_filter::meter::PATH.into())), 200);
+    let report = Route { typed_per_filter_config: route::filter_config(&Policy::Report), ..report };
+    let routes = vec![report, route::respond(route::any_path(), 200)];
+    route::encode(Stage::Ready, &route::table(names::READY_TABLE, &Policy::Forward, routes))
 }
 
 /// One small bundle for each address, so that a pod's coming and going changes nothing else in its callers.

@@ -12,7 +12,10 @@ use std::fmt;
 use std::sync::Arc;
 
 pub use bowline_filter::policy;
-pub use gateway::{Backend, Gateway, Host, PathMatch, Route};
+pub use gateway::{
+    Action, Backend, Conditions, Destination, Edits, Gateway, HeaderEdits, Host, NewPath, PathMatch, PlainService,
+    Route, Site, Termination,
+};
 pub use identity::{KeyAlgorithm, Terms, Trust, TrustDomain};
 use serde::{Deserialize, Serialize};
 pub use service::{Balancing, Ejection, Endpoint, Port, Protocol, Resilience, Retry, Server, Service, StandIn, Subset};

@@ -17,7 +17,10 @@ pub struct Service {
     pub resilience: Resilience,
     /// For the versions that have their own.
     pub version_resilience: BTreeMap<String, Resilience>,
-    pub gateway_limits: Vec<policy::Limit>,
+    /// What gateways do before they call it.
+    pub gate: policy::Gate,
+    /// By version, the percentage of its requests that its canary gets.
+    pub canaries: BTreeMap<String, u32>,
     /// Another service falls back to it.
     pub stands_in: bool,
     pub endpoints: BTreeMap<Subset, Vec<Endpoint>>,
@@ -111,6 +114,7 @@ pub struct Endpoint {
     pub address: SocketAddr,
     /// The pod has no sidecar.
     pub plaintext: bool,
+    pub canary: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]

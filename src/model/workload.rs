@@ -1,7 +1,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use super::{Audience, Key, PodId, Port, Server};
+use super::{Audience, Key, PodId, Port, Server, Site};
 
 /// One pod's proxy.
 #[derive(Clone, Debug, PartialEq)]
@@ -14,10 +14,11 @@ pub struct Workload {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Role {
     Sidecar(Sidecar),
-    /// Each port of the gateway with an address that it is served on.
+    /// Each address with the sites that are served on it.
     Gateway {
         gateway: Key,
-        listeners: Vec<(u16, SocketAddr)>,
+        listeners: Vec<(SocketAddr, Vec<Site>)>,
+        trusted_hops: u8,
     },
 }
 

@@ -3,6 +3,7 @@
 mod authority;
 mod certificate;
 pub mod issuance;
+pub mod jwks;
 mod key;
 mod peer;
 pub mod rotation;
@@ -15,7 +16,7 @@ mod tests;
 
 pub use authority::{Authority, Holder};
 pub use certificate::Certificate;
-pub use peer::Peer;
+pub use peer::{Peer, spiffe_id};
 pub use signer::Signer;
 
 /// The name in the operator's certificates. No workload can be given a name under `.internal`.

@@ -11,6 +11,14 @@ pub enum Peer {
     Operator,
 }
 
+/// The SPIFFE ID of a chain's leaf.
+pub fn spiffe_id(chain: &str) -> Option<String> {
+    let leaf = super::tls::certificates(chain).ok()?.into_iter().next()?;
+    let (_, leaf) = X509Certificate::from_der(&leaf).ok()?;
+    let names = &leaf.subject_alternative_name().ok()??.value.general_names;
+    names.iter().find_map(|name| if let GeneralName::URI(id) = name { Some((*id).into()) } else { None })
+}
+
 impl Peer {
     /// Reads a certificate that the TLS handshake has verified.
     pub fn of(der: &[u8], trust_domain: &TrustDomain) -> Option<Self> {

@@ -1,4 +1,4 @@
-//! TLS between agents and the operator.
+//! TLS for agents, the operator and the certificates of gateways.
 
 use std::sync::Arc;
 
@@ -7,8 +7,9 @@ use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
+use rustls::sign::CertifiedKey;
 use rustls::version::TLS13;
-use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme};
+use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureAlgorithm, SignatureScheme};
 
 use super::{Credential, Error};
 
@@ -66,6 +67,22 @@ pub fn client(bundle: &str, credential: Option<&Credential>) -> Result<Arc<Clien
     };
     config.alpn_protocols = vec![b"h2".into()];
     Ok(Arc::new(config))
+}
+
+/// For a server outside the mesh. Without `bundle`, the roots are those of the public web.
+pub fn web_client(bundle: Option<&str>) -> Result<Arc<ClientConfig>, Error> {
+    let public = || Ok(Arc::new(RootCertStore { roots: webpki_roots::TLS_SERVER_ROOTS.into() }));
+    let builder =
+        ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions().map_err(failed)?;
+    Ok(Arc::new(builder.with_root_certificates(bundle.map_or_else(public, roots)?).with_no_client_auth()))
+}
+
+/// Whether the key is the certificate's, and of a kind that Envoy serves.
+pub fn check_servable(credential: &Credential) -> Result<(), Error> {
+    let pair =
+        CertifiedKey::from_der(certificates(&credential.chain)?, key(credential)?, &provider()).map_err(failed)?;
+    let is_known = matches!(pair.key.algorithm(), SignatureAlgorithm::RSA | SignatureAlgorithm::ECDSA);
+    if is_known { Ok(()) } else { Err(failed("the key must be RSA or ECDSA")) }
 }
 
 /// Checks a chain as a server would check a client's.

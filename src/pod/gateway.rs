@@ -4,14 +4,16 @@ use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
-use super::{Annotations, INJECT_LABEL, Installation, annotation, proxy};
+use super::{INJECT_LABEL, Installation, annotation, proxy};
 use crate::api::Fault;
+use crate::api::gateway::Infrastructure;
+use crate::source::Meta;
 use crate::source::object::GATEWAY_LABEL;
 
 /// Until kube-proxy has stopped sending to a replica that is being deleted, the replica has to keep accepting.
 const LINGER_SECONDS: u32 = 5;
 
-/// Each without its type and metadata.
+/// Each without its type and name.
 pub struct GatewayParts {
     pub service_account: Value,
     pub deployment: Value,
@@ -22,9 +24,11 @@ pub struct GatewayParts {
 pub fn gateway(
     installation: &Installation,
     name: &str,
-    annotations: &Annotations,
+    owner: &Meta,
+    infrastructure: &Infrastructure,
     ports: &BTreeSet<u16>,
 ) -> Result<GatewayParts, Fault> {
+    let annotations = &owner.annotations;
     let replicas = annotation(annotations, "replicas", "a number of replicas", |text| text.parse::<u16>().ok())?;
     let known_type = |text: &str| ["LoadBalancer", "NodePort", "ClusterIP"].into_iter().find(|known| *known == text);
     let service_type = annotation(annotations, "service-type", "LoadBalancer, NodePort or ClusterIP", known_type)?;
@@ -46,15 +50,21 @@ pub fn gateway(
     let ports = ports
         .iter()
         .map(|port| json!({"name": format!("http-{port}"), "port": port, "targetPort": port, "protocol": "TCP"}));
+    let mut labels = infrastructure.labels.clone();
+    // A Gateway's name may be too long for a label.
+    let short_name = if owner.key.name.len() <= 63 { &owner.key.name } else { name };
+    labels.insert("gateway.networking.k8s.io/gateway-name".into(), short_name.into());
+    let metadata = json!({"labels": labels, "annotations": infrastructure.annotations});
+    labels.extend([(GATEWAY_LABEL.into(), name.into()), (INJECT_LABEL.into(), "disabled".into())]);
     Ok(GatewayParts {
-        service_account: json!({"automountServiceAccountToken": false}),
-        deployment: json!({"spec": {
+        service_account: json!({"metadata": metadata, "automountServiceAccountToken": false}),
+        deployment: json!({"metadata": metadata, "spec": {
             "replicas": replicas.unwrap_or(installation.gateway_replicas),
             "selector": {"matchLabels": selector},
             "strategy": {"rollingUpdate": {"maxUnavailable": 0}},
-            "template": {"metadata": {"labels": {GATEWAY_LABEL: name, INJECT_LABEL: "disabled"}}, "spec": pod},
+            "template": {"metadata": {"labels": labels, "annotations": infrastructure.annotations}, "spec": pod},
         }}),
-        service: json!({"spec": {
+        service: json!({"metadata": metadata, "spec": {
             "type": service_type.unwrap_or(&installation.gateway_service_type),
             "selector": selector,
             "ports": ports.collect::<Vec<_>>(),

@@ -23,6 +23,8 @@ pub const INJECT_LABEL: &str = "bowline.dev/inject";
 pub const BUNDLE_CONFIG_MAP: &str = "bowline-trust-bundle";
 /// Traffic capture lets this user's connections pass, so no other container may run as it.
 pub const PROXY_USER: u32 = 15001;
+/// Of Envoy, on loopback.
+pub const ADMIN_PORT: u16 = 15000;
 /// Where the agent answers the kubelet.
 pub const HEALTH_PORT: u16 = 15021;
 

@@ -30,7 +30,7 @@ impl Register {
         let mut state = self.0.write().unwrap_or_else(PoisonError::into_inner);
         let old = state.services.remove(&name).map(|entry| entry.limiters).unwrap_or_default();
         let Some(service) = service else { return };
-        let global = service.server.guard.limits.iter().chain(&service.gateway_limits).filter(|it| it.global.is_some());
+        let global = service.server.guard.limits.iter().chain(&service.gate.limits).filter(|it| it.global.is_some());
         let limiters: BTreeMap<_, _> = global
             .map(|limit| {
                 let buckets = old.get(&limit.name).map(|old| old.buckets.clone()).unwrap_or_default();

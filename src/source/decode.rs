@@ -8,12 +8,13 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::object::{Declared, Labels, Meta, Namespace, Object, Owner, PROXY_CONTAINER, Pod, Service, ServicePort};
-use super::{Kind, Subject};
+use super::object::{
+    Declared, EndpointSlice, Labels, Meta, Namespace, Object, Owner, PROXY_CONTAINER, Pod, Service, ServicePort,
+};
+use super::{Kind, Secret, Subject};
 use crate::api::mesh_service::TargetPort;
 use crate::api::{Fault, Spec};
 use crate::model::Key;
-use crate::pod::INJECT_LABEL;
 
 /// What to do with a field of Bowline's kinds that this program does not know.
 #[derive(Clone, Copy, PartialEq)]
@@ -41,12 +42,13 @@ pub fn decode(
         Kind::Gateway => Object::Gateway(declared(meta, spec, UnknownFields::Ignore)),
         Kind::HttpRoute => Object::HttpRoute(declared(meta, spec, UnknownFields::Ignore)),
         Kind::Service => Object::Service(service(meta, body)?),
-        Kind::Namespace => {
-            let inject =
-                metadata.labels.as_ref().and_then(|labels| labels.get(INJECT_LABEL)).is_some_and(|it| it == "enabled");
-            Object::Namespace(Namespace { meta, inject })
-        }
-        Kind::Deployment | Kind::ConfigMap | Kind::ServiceAccount | Kind::Secret | Kind::Event => return Ok(None),
+        Kind::GatewayClass => Object::GatewayClass(declared(meta, spec, UnknownFields::Ignore)),
+        Kind::GrpcRoute => Object::GrpcRoute(declared(meta, spec, UnknownFields::Ignore)),
+        Kind::ReferenceGrant => Object::ReferenceGrant(declared(meta, spec, UnknownFields::Ignore)),
+        Kind::Namespace => Object::Namespace(Namespace { meta, labels: metadata.labels.clone().unwrap_or_default() }),
+        Kind::EndpointSlice => return Ok(slice(metadata, body).map(Object::EndpointSlice)),
+        Kind::Secret => Object::Secret(Secret::decode(meta, body)?),
+        Kind::Deployment | Kind::ConfigMap | Kind::ServiceAccount | Kind::Event => return Ok(None),
         Kind::Pod => return Ok(pod(metadata, body).map(Object::Pod)),
     }))
 }
@@ -152,6 +154,20 @@ fn service(meta: Meta, body: &Value) -> Result<Service, Fault> {
             .filter_map(|entry| entry["ip"].as_str().or(entry["hostname"].as_str()))
             .map(Into::into)
             .collect(),
+    })
+}
+
+fn slice(metadata: &ObjectMeta, body: &Value) -> Option<EndpointSlice> {
+    let (key, service) = (key(metadata), metadata.labels.as_ref()?.get("kubernetes.io/service-name")?);
+    let port =
+        |it: &Value| Some((it["name"].as_str().unwrap_or_default().into(), it["port"].as_u64()?.try_into().ok()?));
+    let ready = items(&body["endpoints"]).filter(|endpoint| endpoint["conditions"]["ready"] != false);
+    Some(EndpointSlice {
+        service: key.sibling(service),
+        key,
+        ports: items(&body["ports"]).filter_map(port).collect(),
+        // A slice of host names is not checked by the API server, and could name the gateway's own admin port.
+        ready: ready.filter(|_| body["addressType"] != "FQDN").filter_map(|it| ip(&it["addresses"][0])).collect(),
     })
 }
 

@@ -14,9 +14,13 @@ pub enum Kind {
     RateLimit,
     CircuitPolicy,
     MeshIdentity,
+    GatewayClass,
     Gateway,
     HttpRoute,
+    GrpcRoute,
+    ReferenceGrant,
     Service,
+    EndpointSlice,
     Pod,
     Namespace,
     Deployment,
@@ -29,7 +33,9 @@ pub enum Kind {
 impl Kind {
     pub const BOWLINE: [Self; 5] =
         [Self::MeshService, Self::ApiVersion, Self::RateLimit, Self::CircuitPolicy, Self::MeshIdentity];
-    pub const GATEWAY_API: [Self; 2] = [Self::Gateway, Self::HttpRoute];
+    pub const GATEWAY_API: [Self; 5] =
+        [Self::GatewayClass, Self::Gateway, Self::HttpRoute, Self::GrpcRoute, Self::ReferenceGrant];
+    pub const ROUTES: [Self; 2] = [Self::HttpRoute, Self::GrpcRoute];
     /// Of these, only Bowline's own children are watched.
     pub const CHILDREN: [Self; 4] = [Self::Deployment, Self::ConfigMap, Self::ServiceAccount, Self::Secret];
 
@@ -37,7 +43,7 @@ impl Kind {
         Self::BOWLINE
             .into_iter()
             .chain(Self::GATEWAY_API)
-            .chain([Self::Service, Self::Pod, Self::Namespace])
+            .chain([Self::Service, Self::EndpointSlice, Self::Pod, Self::Namespace])
             .chain(Self::CHILDREN)
     }
 
@@ -52,6 +58,11 @@ impl Kind {
             Self::MeshIdentity => bowline("MeshIdentity", "meshidentities"),
             Self::Gateway => (gateway::GROUP, "v1", "Gateway", "gateways"),
             Self::HttpRoute => (gateway::GROUP, "v1", "HTTPRoute", "httproutes"),
+            Self::GatewayClass => (gateway::GROUP, "v1", "GatewayClass", "gatewayclasses"),
+            Self::GrpcRoute => (gateway::GROUP, "v1", "GRPCRoute", "grpcroutes"),
+            // Older releases of Gateway API do not serve it as v1.
+            Self::ReferenceGrant => (gateway::GROUP, "v1beta1", "ReferenceGrant", "referencegrants"),
+            Self::EndpointSlice => ("discovery.k8s.io", "v1", "EndpointSlice", "endpointslices"),
             Self::Service => ("", "v1", "Service", "services"),
             Self::Pod => ("", "v1", "Pod", "pods"),
             Self::Namespace => ("", "v1", "Namespace", "namespaces"),
@@ -65,6 +76,11 @@ impl Kind {
 
     pub fn name(self) -> &'static str {
         self.names().2
+    }
+
+    /// The key of any other has its name twice.
+    pub fn is_namespaced(self) -> bool {
+        !matches!(self, Self::Namespace | Self::GatewayClass)
     }
 
     pub fn resource(self) -> ApiResource {
@@ -93,6 +109,7 @@ impl Subject {
 
 impl fmt::Display for Subject {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        write!(formatter, "{} {}", self.kind.name(), self.key)
+        let name: &dyn fmt::Display = if self.kind.is_namespaced() { &self.key } else { &self.key.name };
+        write!(formatter, "{} {name}", self.kind.name())
     }
 }

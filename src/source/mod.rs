@@ -3,7 +3,9 @@
 pub mod decode;
 pub mod files;
 pub mod kind;
+pub mod named;
 pub mod object;
+mod secret;
 pub mod store;
 pub mod watch;
 pub mod yaml;
@@ -12,6 +14,7 @@ use std::sync::Arc;
 
 pub use kind::{Kind, Subject};
 pub use object::{Declared, Meta, Object, Pod, Service};
+pub use secret::Secret;
 pub use store::Store;
 
 use crate::model::Trust;

@@ -6,11 +6,11 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use super::{Kind, Subject};
+use super::{Kind, Secret, Subject};
 use crate::api::Fault;
 use crate::api::api_version::ApiVersionSpec;
 use crate::api::circuit_policy::CircuitPolicySpec;
-use crate::api::gateway::{GatewaySpec, HttpRouteSpec};
+use crate::api::gateway::{ClassSpec, GatewaySpec, GrantSpec, RouteSpec};
 use crate::api::mesh_identity::MeshIdentitySpec;
 use crate::api::mesh_service::{MeshServiceSpec, TargetPort};
 use crate::api::rate_limit::RateLimitSpec;
@@ -144,11 +144,24 @@ impl Pod {
     }
 }
 
-/// Its key has its name twice.
+#[derive(Clone, Debug, PartialEq)]
+pub struct EndpointSlice {
+    pub key: Key,
+    pub service: Key,
+    pub ports: Vec<(String, u16)>,
+    pub ready: Vec<IpAddr>,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Namespace {
     pub meta: Meta,
-    pub inject: bool,
+    pub labels: Labels,
+}
+
+impl Namespace {
+    pub fn injects(&self) -> bool {
+        self.labels.get(crate::pod::INJECT_LABEL).is_some_and(|value| value == "enabled")
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -159,31 +172,41 @@ pub enum Object {
     CircuitPolicy(Declared<CircuitPolicySpec>),
     MeshIdentity(Declared<MeshIdentitySpec>),
     Gateway(Declared<GatewaySpec>),
-    HttpRoute(Declared<HttpRouteSpec>),
+    GatewayClass(Declared<ClassSpec>),
+    HttpRoute(Declared<RouteSpec>),
+    GrpcRoute(Declared<RouteSpec>),
+    ReferenceGrant(Declared<GrantSpec>),
+    EndpointSlice(EndpointSlice),
+    Secret(Secret),
     Service(Service),
     Pod(Pod),
     Namespace(Namespace),
 }
 
 impl Object {
-    fn parts(&self) -> (Kind, &Meta, Option<&Fault>) {
+    fn parts(&self) -> (Kind, &Key, Option<&Fault>) {
         match self {
-            Self::MeshService(object) => (Kind::MeshService, &object.meta, object.fault.as_ref()),
-            Self::ApiVersion(object) => (Kind::ApiVersion, &object.meta, object.fault.as_ref()),
-            Self::RateLimit(object) => (Kind::RateLimit, &object.meta, object.fault.as_ref()),
-            Self::CircuitPolicy(object) => (Kind::CircuitPolicy, &object.meta, object.fault.as_ref()),
-            Self::MeshIdentity(object) => (Kind::MeshIdentity, &object.meta, object.fault.as_ref()),
-            Self::Gateway(object) => (Kind::Gateway, &object.meta, object.fault.as_ref()),
-            Self::HttpRoute(object) => (Kind::HttpRoute, &object.meta, object.fault.as_ref()),
-            Self::Service(service) => (Kind::Service, &service.meta, None),
-            Self::Namespace(namespace) => (Kind::Namespace, &namespace.meta, None),
-            Self::Pod(pod) => (Kind::Pod, &pod.meta, None),
+            Self::MeshService(object) => (Kind::MeshService, &object.meta.key, object.fault.as_ref()),
+            Self::ApiVersion(object) => (Kind::ApiVersion, &object.meta.key, object.fault.as_ref()),
+            Self::RateLimit(object) => (Kind::RateLimit, &object.meta.key, object.fault.as_ref()),
+            Self::CircuitPolicy(object) => (Kind::CircuitPolicy, &object.meta.key, object.fault.as_ref()),
+            Self::MeshIdentity(object) => (Kind::MeshIdentity, &object.meta.key, object.fault.as_ref()),
+            Self::Gateway(object) => (Kind::Gateway, &object.meta.key, object.fault.as_ref()),
+            Self::HttpRoute(object) => (Kind::HttpRoute, &object.meta.key, object.fault.as_ref()),
+            Self::GatewayClass(object) => (Kind::GatewayClass, &object.meta.key, object.fault.as_ref()),
+            Self::GrpcRoute(object) => (Kind::GrpcRoute, &object.meta.key, object.fault.as_ref()),
+            Self::ReferenceGrant(object) => (Kind::ReferenceGrant, &object.meta.key, object.fault.as_ref()),
+            Self::EndpointSlice(slice) => (Kind::EndpointSlice, &slice.key, None),
+            Self::Secret(secret) => (Kind::Secret, &secret.meta.key, None),
+            Self::Service(service) => (Kind::Service, &service.meta.key, None),
+            Self::Namespace(namespace) => (Kind::Namespace, &namespace.meta.key, None),
+            Self::Pod(pod) => (Kind::Pod, &pod.meta.key, None),
         }
     }
 
     pub fn subject(&self) -> Subject {
-        let (kind, meta, _) = self.parts();
-        Subject::new(kind, &meta.key)
+        let (kind, key, _) = self.parts();
+        Subject::new(kind, key)
     }
 
     pub fn fault(&self) -> Option<&Fault> {

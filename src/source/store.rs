@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::object::Namespace;
-use super::{Declared, Kind, Object, Pod, Service, Subject};
+use super::object::{EndpointSlice, Namespace};
+use super::{Declared, Kind, Object, Pod, Secret, Service, Subject};
 use crate::api::api_version::ApiVersionSpec;
 use crate::api::circuit_policy::CircuitPolicySpec;
-use crate::api::gateway::{self, GatewaySpec, HttpRouteSpec};
+use crate::api::gateway::{self, ClassSpec, GatewaySpec, GrantSpec, RouteSpec};
 use crate::api::mesh_identity::MeshIdentitySpec;
 use crate::api::mesh_service::MeshServiceSpec;
 use crate::api::rate_limit::RateLimitSpec;
@@ -32,6 +32,8 @@ pub enum Target {
     Service(Key),
     Gateway(Key),
     Ip(IpAddr),
+    /// An object that is read only while something names it. It sorts last.
+    Named(Subject),
 }
 
 #[derive(Clone, Default)]
@@ -42,7 +44,12 @@ pub struct Store {
     pub circuit_policies: Table<Declared<CircuitPolicySpec>>,
     pub identities: Table<Declared<MeshIdentitySpec>>,
     pub gateways: Table<Declared<GatewaySpec>>,
-    pub routes: Table<Declared<HttpRouteSpec>>,
+    pub classes: Table<Declared<ClassSpec>>,
+    pub http_routes: Table<Declared<RouteSpec>>,
+    pub grpc_routes: Table<Declared<RouteSpec>>,
+    pub grants: Table<Declared<GrantSpec>>,
+    pub secrets: Table<Secret>,
+    pub slices: Table<EndpointSlice>,
     pub services: Table<Service>,
     pub pods: Table<Pod>,
     pub namespaces: Table<Namespace>,
@@ -56,35 +63,19 @@ pub struct Store {
 /// Runs `$body` with `$table` bound to the table of a kind whose objects are [`Declared`].
 macro_rules! with_declared {
     ($store:expr, $kind:expr, $table:ident => $body:expr, else $other:expr) => {
+        with_declared!(
+            $store, $kind, $table, $body, $other,
+            MeshService mesh_services ApiVersion api_versions RateLimit rate_limits CircuitPolicy circuit_policies
+            MeshIdentity identities GatewayClass classes Gateway gateways HttpRoute http_routes GrpcRoute grpc_routes
+            ReferenceGrant grants
+        )
+    };
+    ($store:expr, $kind:expr, $table:ident, $body:expr, $other:expr, $($variant:ident $field:ident)*) => {
         match $kind {
-            Kind::MeshService => {
-                let $table = &mut $store.mesh_services;
+            $(Kind::$variant => {
+                let $table = &mut $store.$field;
                 $body
-            }
-            Kind::ApiVersion => {
-                let $table = &mut $store.api_versions;
-                $body
-            }
-            Kind::RateLimit => {
-                let $table = &mut $store.rate_limits;
-                $body
-            }
-            Kind::CircuitPolicy => {
-                let $table = &mut $store.circuit_policies;
-                $body
-            }
-            Kind::MeshIdentity => {
-                let $table = &mut $store.identities;
-                $body
-            }
-            Kind::Gateway => {
-                let $table = &mut $store.gateways;
-                $body
-            }
-            Kind::HttpRoute => {
-                let $table = &mut $store.routes;
-                $body
-            }
+            })*
             _ => $other,
         }
     };
@@ -92,7 +83,28 @@ macro_rules! with_declared {
 
 impl Store {
     pub fn has_gateway_api(&self) -> bool {
-        !Kind::GATEWAY_API.iter().any(|kind| self.missing.contains(kind))
+        ![Kind::Gateway, Kind::HttpRoute].iter().any(|kind| self.missing.contains(kind))
+    }
+
+    /// Either all pods are on one machine's loopback, or none is.
+    pub fn has_loopback_pods(&self) -> bool {
+        self.pods.values().next().is_some_and(|pod| pod.loopback.is_some())
+    }
+
+    /// `None` for any other kind too.
+    pub fn route(&self, Subject { kind, key }: &Subject) -> Option<&Declared<RouteSpec>> {
+        match kind {
+            Kind::HttpRoute => self.http_routes.get(key),
+            Kind::GrpcRoute => self.grpc_routes.get(key),
+            _ => None,
+        }
+    }
+
+    /// The objects that are to be read because something names them.
+    pub fn named(&self) -> BTreeSet<Subject> {
+        let last = self.referrers.keys().rev();
+        last.map_while(|target| if let Target::Named(subject) = target { Some(subject.clone()) } else { None })
+            .collect()
     }
 
     /// Returns whether anything changed.
@@ -104,7 +116,16 @@ impl Store {
             Object::CircuitPolicy(object) => declare(&mut store.circuit_policies, object),
             Object::MeshIdentity(object) => declare(&mut store.identities, object),
             Object::Gateway(object) => declare(&mut store.gateways, object),
-            Object::HttpRoute(object) => declare(&mut store.routes, object),
+            Object::GatewayClass(object) => declare(&mut store.classes, object),
+            Object::HttpRoute(object) => declare(&mut store.http_routes, object),
+            Object::GrpcRoute(object) => declare(&mut store.grpc_routes, object),
+            Object::ReferenceGrant(object) => declare(&mut store.grants, object),
+            Object::EndpointSlice(slice) => put(&mut store.slices, slice.key.clone(), slice),
+            Object::Secret(mut secret) => {
+                let predecessor = store.secrets.get(&secret.meta.key).filter(|old| old.meta.uid == secret.meta.uid);
+                secret.certificate = secret.certificate.or_else(|| predecessor?.certificate.clone());
+                put(&mut store.secrets, secret.meta.key.clone(), secret)
+            }
             Object::Service(service) => put(&mut store.services, service.meta.key.clone(), service),
             Object::Namespace(it) => put(&mut store.namespaces, it.meta.key.clone(), it),
             Object::Pod(pod) => put(&mut store.pods, pod.meta.key.clone(), pod),
@@ -116,6 +137,8 @@ impl Store {
             with_declared!(store, subject.kind, table => table.remove(&subject.key).is_some(), else match subject.kind {
                 Kind::Pod => store.pods.remove(&subject.key).is_some(),
                 Kind::Service => store.services.remove(&subject.key).is_some(),
+                Kind::EndpointSlice => store.slices.remove(&subject.key).is_some(),
+                Kind::Secret => store.secrets.remove(&subject.key).is_some(),
                 Kind::Namespace => store.namespaces.remove(&subject.key).is_some(),
                 _ => false,
             })
@@ -144,13 +167,12 @@ impl Store {
     }
 
     /// What an object refers to, in its newest spec or its last accepted one.
-    pub fn targets(&self, Subject { kind, key }: &Subject) -> Vec<Target> {
+    pub fn targets(&self, subject @ Subject { kind, key }: &Subject) -> Vec<Target> {
         fn specs<'a, S>(table: &'a Table<Declared<S>>, key: &Key) -> impl Iterator<Item = &'a S> + use<'a, S> {
             table.get(key).into_iter().flat_map(Declared::candidates)
         }
         let service = |name: &str| Target::Service(key.sibling(name));
-        let gateway =
-            |namespace: Option<&str>, name: &str| Target::Gateway(Key::new(namespace.unwrap_or(&key.namespace), name));
+        let secret = |key: Key| Target::Named(Subject { kind: Kind::Secret, key });
         match kind {
             Kind::ApiVersion => specs(&self.api_versions, key).map(|spec| service(&spec.service)).collect(),
             Kind::RateLimit => specs(&self.rate_limits, key).map(|spec| service(&spec.service)).collect(),
@@ -158,16 +180,28 @@ impl Store {
                 .flat_map(|spec| [&*spec.service].into_iter().chain(spec.fallback_service()).map(service))
                 .collect(),
             Kind::MeshService => (specs(&self.mesh_services, key).filter_map(|spec| spec.expose.as_ref()))
-                .map(|expose| gateway(expose.gateway.namespace.as_deref(), &expose.gateway.name))
-                .collect(),
-            Kind::HttpRoute => (specs(&self.routes, key))
-                .flat_map(|spec| {
-                    let parents = spec.parent_refs.iter().filter(|parent| parent.is(gateway::GROUP, "Gateway"));
-                    let backends = spec.rules.iter().flat_map(|rule| &rule.backend_refs);
-                    (parents.map(|parent| gateway(parent.namespace.as_deref(), &parent.name)))
-                        .chain(backends.map(|backend| service(&backend.name)))
+                .flat_map(|expose| {
+                    let gateway =
+                        Key::new(expose.gateway.namespace.as_deref().unwrap_or(&key.namespace), &expose.gateway.name);
+                    let secrets =
+                        expose.auth.iter().flat_map(|auth| auth.secret_names()).map(|name| secret(key.sibling(name)));
+                    secrets.chain([Target::Gateway(gateway)])
                 })
                 .collect(),
+            Kind::Gateway => (specs(&self.gateways, key).flat_map(|spec| &spec.listeners))
+                .flat_map(|listener| &listener.tls.certificate_refs)
+                .map(|reference| secret(reference.key(key)))
+                .collect(),
+            Kind::HttpRoute | Kind::GrpcRoute => (self.route(subject).into_iter().flat_map(Declared::candidates))
+                .flat_map(|spec| {
+                    let parents = spec.parent_refs.iter().filter(|parent| parent.is(gateway::GROUP, "Gateway"));
+                    let services = spec.rules.iter().flat_map(|rule| rule.services());
+                    parents
+                        .map(|it| Target::Gateway(it.key(key)))
+                        .chain(services.map(|it| Target::Service(it.key(key))))
+                })
+                .collect(),
+            Kind::EndpointSlice => Vec::from_iter(self.slices.get(key).map(|it| Target::Service(it.service.clone()))),
             Kind::Pod => self.pods.get(key).into_iter().flat_map(|pod| &pod.ips).copied().map(Target::Ip).collect(),
             _ => Vec::new(),
         }

@@ -35,25 +35,52 @@ pub struct Live {
 pub struct Update {
     pub events: Vec<Event>,
     pub live: Vec<(Subject, Option<Live>)>,
-    /// With this, a list of the kind is complete.
-    pub listed: Option<Kind>,
+    /// With this, the feed has told all that there is.
+    pub complete: Option<Feed>,
 }
 
-impl Update {
-    fn upsert(&mut self, kind: Kind, object: DynamicObject) {
-        let subject = Subject { kind, key: decode::key(&object.metadata) };
-        match decode::decode(kind, &object.metadata, &object.data, UnknownFields::Ignore) {
-            Ok(decoded) => self.events.push(decoded.map_or(Event::Remove(subject.clone()), Event::Upsert)),
-            Err(fault) => tracing::warn!(%subject, %fault, "cannot read an object"),
-        }
-        if !matches!(kind, Kind::Pod | Kind::Namespace) {
-            self.live.push((subject, Some(live(object))));
+/// What one watch follows.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Feed {
+    All(Kind),
+    One(Subject),
+}
+
+impl Feed {
+    fn kind(&self) -> Kind {
+        match self {
+            Self::All(kind) | Self::One(Subject { kind, .. }) => *kind,
         }
     }
 
-    fn remove(&mut self, subject: Subject) {
-        self.events.push(Event::Remove(subject.clone()));
-        self.live.push((subject, None));
+    /// Bowline's children are only compared with what they should be.
+    fn is_compiled(&self) -> bool {
+        !matches!(self, Self::All(kind) if Kind::CHILDREN.contains(kind))
+    }
+
+    fn is_written(&self) -> bool {
+        matches!(self, Self::All(kind) if ![Kind::Pod, Kind::Namespace, Kind::EndpointSlice, Kind::ReferenceGrant].contains(kind))
+    }
+}
+
+impl Update {
+    fn upsert(&mut self, feed: &Feed, object: DynamicObject) {
+        let subject = Subject { kind: feed.kind(), key: decode::key(&object.metadata) };
+        match feed
+            .is_compiled()
+            .then(|| decode::decode(subject.kind, &object.metadata, &object.data, UnknownFields::Ignore))
+        {
+            Some(Ok(decoded)) => self.events.push(decoded.map_or(Event::Remove(subject.clone()), Event::Upsert)),
+            Some(Err(fault)) => tracing::warn!(%subject, %fault, "cannot read an object"),
+            None => {}
+        }
+        self.live.extend(feed.is_written().then(|| (subject, Some(live(object)))));
+    }
+
+    fn remove(&mut self, feed: &Feed, key: Key) {
+        let subject = Subject { kind: feed.kind(), key };
+        self.events.extend(feed.is_compiled().then(|| Event::Remove(subject.clone())));
+        self.live.extend(feed.is_written().then_some((subject, None)));
     }
 }
 
@@ -75,11 +102,18 @@ fn live(DynamicObject { mut metadata, mut data, .. }: DynamicObject) -> Live {
     Live { uid, resource_version, status: status.to_string().into(), child }
 }
 
-/// Follows one kind for ever. Gateway API is optional and may come and go: without its CRDs, its lists are empty.
-pub async fn follow(client: Client, kind: Kind, updates: Sender<Update>) {
-    let api = Api::<DynamicObject>::all_with(client, &kind.resource());
-    let label_selector = Kind::CHILDREN.contains(&kind).then(|| "app.kubernetes.io/managed-by=bowline".into());
-    let config = watcher::Config { label_selector, ..watcher::Config::default().page_size(PAGE_SIZE) };
+/// Follows a feed for ever. Gateway API is optional and may come and go: without its CRDs, its lists are empty.
+pub async fn follow(client: Client, feed: Feed, updates: Sender<Update>) {
+    let (kind, config) = (feed.kind(), watcher::Config::default().page_size(PAGE_SIZE));
+    let (api, config) = match &feed {
+        Feed::One(Subject { key, .. }) => {
+            (Api::namespaced_with(client, &key.namespace, &kind.resource()), config.fields(&name_selector(&key.name)))
+        }
+        Feed::All(_) if feed.is_compiled() => (Api::<DynamicObject>::all_with(client, &kind.resource()), config),
+        Feed::All(_) => {
+            (Api::all_with(client, &kind.resource()), config.labels("app.kubernetes.io/managed-by=bowline"))
+        }
+    };
     let start = || watcher(api.clone(), config.clone()).boxed();
     let mut events = start();
     let (mut known, mut listed) = (HashSet::<Key>::new(), HashSet::new());
@@ -92,28 +126,31 @@ pub async fn follow(client: Client, kind: Kind, updates: Sender<Update>) {
             }
             Ok(watcher::Event::InitApply(object)) => {
                 listed.insert(decode::key(&object.metadata));
-                update.upsert(kind, object);
+                update.upsert(&feed, object);
                 continue;
             }
             Ok(watcher::Event::InitDone) => {
-                known.difference(&listed).for_each(|key| update.remove(Subject::new(kind, key)));
+                known.difference(&listed).for_each(|key| update.remove(&feed, key.clone()));
                 known = std::mem::take(&mut listed);
-                update.listed = Some(kind);
                 update.events.push(Event::Installed(kind, true));
             }
             Ok(watcher::Event::Apply(object)) => {
                 known.insert(decode::key(&object.metadata));
-                update.upsert(kind, object);
+                update.upsert(&feed, object);
             }
             Ok(watcher::Event::Delete(object)) => {
                 let key = decode::key(&object.metadata);
                 known.remove(&key);
-                update.remove(Subject { kind, key });
+                update.remove(&feed, key);
             }
             // Only a clear "not found" counts as absence: taking any error for it would withdraw every route.
             Err(error) if is_not_found(&error) && Kind::GATEWAY_API.contains(&kind) => {
-                update = Update { listed: Some(kind), events: vec![Event::Installed(kind, false)], live: Vec::new() };
-                known.drain().for_each(|key| update.remove(Subject { kind, key }));
+                update = Update {
+                    complete: Some(feed.clone()),
+                    events: vec![Event::Installed(kind, false)],
+                    live: Vec::new(),
+                };
+                known.drain().for_each(|key| update.remove(&feed, key));
                 let _ = updates.send(std::mem::take(&mut update)).await;
                 tokio::time::sleep(DISCOVERY_INTERVAL).await;
                 events = start();
@@ -126,11 +163,16 @@ pub async fn follow(client: Client, kind: Kind, updates: Sender<Update>) {
                 continue;
             }
         }
-        backoff = Backoff::up_to(RETRY_CEILING);
+        (backoff, update.complete) = (Backoff::up_to(RETRY_CEILING), Some(feed.clone()));
         if updates.send(std::mem::take(&mut update)).await.is_err() {
             return;
         }
     }
+}
+
+/// A reference may hold any text, which must not become a second term.
+fn name_selector(name: &str) -> String {
+    format!("metadata.name={}", name.replace('\\', "\\\\").replace(',', "\\,").replace('=', "\\="))
 }
 
 fn is_not_found(error: &watcher::Error) -> bool {

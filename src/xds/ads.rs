@@ -12,9 +12,11 @@ use tonic_prost::ProstCodec;
 use super::Catalog;
 use super::catalog::Subscription;
 use super::session::{Push, Session};
+use super::tally::Lag;
 use crate::envoy::Kind;
 use crate::model::PodId;
 use crate::pki::issuance::Holding;
+use crate::telemetry::operator::METRICS;
 
 pub const PATH: &str = "/envoy.service.discovery.v3.AggregatedDiscoveryService/DeltaAggregatedResources";
 
@@ -33,6 +35,9 @@ struct Response {
 
 impl From<Push> for Response {
     fn from(push: Push) -> Self {
+        let kind = push.kind.type_url().rsplit('.').next().filter(|_| push.kind != Kind::Agent).unwrap_or("Agent");
+        METRICS.pushes.get_or_create(&[("type", kind)]).inc();
+        METRICS.pushed_bytes.inc_by(push.resources.iter().map(|resource| resource.wire.len() as u64).sum());
         Self {
             resources: push.resources.iter().map(|resource| resource.wire.clone()).collect(),
             type_url: push.kind.type_url().into(),
@@ -53,7 +58,9 @@ pub async fn serve(
             subscription: catalog.subscribe(pod.clone()),
             session: Session::default(),
             requests: request.into_inner(),
+            rejecting: false,
         };
+        METRICS.proxies.inc();
         std::future::ready(Ok::<_, Status>(tonic::Response::new(proxy.responses())))
     });
     tonic::server::Grpc::new(ProstCodec::default()).streaming(open, request).await
@@ -73,6 +80,14 @@ struct Proxy {
     subscription: Subscription,
     session: Session,
     requests: Streaming<DeltaDiscoveryRequest>,
+    rejecting: bool,
+}
+
+impl Drop for Proxy {
+    fn drop(&mut self) {
+        METRICS.proxies.dec();
+        METRICS.rejecting_proxies.dec_by(self.rejecting.into());
+    }
 }
 
 impl Proxy {
@@ -88,6 +103,10 @@ impl Proxy {
                 return Some(push);
             }
             let (lags, quiet) = self.session.lags();
+            let rejecting = lags.values().any(|lag| matches!(lag, Lag::Rejected(_)));
+            METRICS
+                .rejecting_proxies
+                .inc_by(i64::from(rejecting) - i64::from(std::mem::replace(&mut self.rejecting, rejecting)));
             self.subscription.report(lags, quiet);
             tokio::select! {
                 () = self.subscription.changed() => {}
@@ -97,6 +116,7 @@ impl Proxy {
                         self.subscription.hold(holding);
                     }
                     if let (Some(resource), Some(error)) = (self.session.receive(&request), &request.error_detail) {
+                        METRICS.rejections.inc();
                         tracing::warn!(?resource, reason = ?format!("{:.1024}", error.message), "a proxy rejected a resource");
                     }
                 }

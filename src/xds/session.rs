@@ -225,6 +225,12 @@ impl Session {
             trouble.bundles_with_clusters.extend(entry.bundle.as_ref().filter(|_| *kind == Kind::Cluster));
             trouble.entry_table |= entry.stage(*kind) == Stage::Entry;
         }
+        if !trouble.kinds.is_empty() {
+            for (id, clusters) in self.view.iter().filter_map(|(id, bundle)| Some((id, bundle.clusters_in.as_ref()?))) {
+                trouble.bundles.extend(trouble.bundles.contains(id).then_some(clusters));
+                trouble.bundles_with_clusters.extend(trouble.bundles_with_clusters.contains(clusters).then_some(id));
+            }
+        }
         trouble
     }
 

@@ -28,8 +28,9 @@ rules:
 - apiGroups: [""]
   resources: [services, serviceaccounts, configmaps]
   verbs: [get, list, watch, create, patch]
-# The Secret that a MeshIdentity asks for with secretName, which goes when that does. RBAC cannot limit this to
-# Bowline's own Secrets; the operator lists only those, by label.
+# The Secret that a MeshIdentity asks for with secretName, which goes when that does; and the certificates and
+# credentials that Gateways and `expose.auth` name. RBAC cannot limit this to those; the operator lists its own by
+# label, and watches the others by name.
 - apiGroups: [""]
   resources: [secrets]
   verbs: [get, list, watch, create, patch, delete]
@@ -41,9 +42,13 @@ rules:
 - apiGroups: [gateway.networking.k8s.io]
   resources: [httproutes]
   verbs: [get, list, watch, create, patch, delete]
-# The gateways to run.
+# The gateways to run, their other routes, and leave to refer across namespaces.
 - apiGroups: [gateway.networking.k8s.io]
-  resources: [gateways]
+  resources: [gateways, grpcroutes, referencegrants]
+  verbs: [list, watch]
+# The addresses of the Services outside the mesh that routes lead to.
+- apiGroups: [discovery.k8s.io]
+  resources: [endpointslices]
   verbs: [list, watch]
 # It creates the class bowline once Gateway API is installed.
 - apiGroups: [gateway.networking.k8s.io]
@@ -51,13 +56,13 @@ rules:
   verbs: [list, watch, create]
 # The statuses that Gateway API asks of an implementation.
 - apiGroups: [gateway.networking.k8s.io]
-  resources: [gatewayclasses/status, gateways/status, httproutes/status]
+  resources: [gatewayclasses/status, gateways/status, grpcroutes/status, httproutes/status]
   verbs: [patch]
 # An agent proves its pod's identity with a ServiceAccount token.
 - apiGroups: [authentication.k8s.io]
   resources: [tokenreviews]
   verbs: [create]
-# It tells a pod on the host's network that it got no sidecar.
+# It tells of what needs a person.
 - apiGroups: [events.k8s.io]
   resources: [events]
   verbs: [create]

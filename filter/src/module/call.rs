@@ -1,18 +1,21 @@
 //! One call's way through the circuit and the bulkhead of its version.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, Weak};
 
 use super::abi::{self, Exchange, Side, Waker};
-use super::metrics::Counter;
+use super::meters::{self, SharedMeter};
 use super::now;
 use super::shared::Registry;
 use crate::breaker::{Circuit, Permit, State};
 use crate::bulkhead::{Compartment, Ticket};
-use crate::policy::{BreakerMode, Outbound, Protection};
+use crate::lock;
+use crate::meter::increment;
+use crate::policy::{ALL_PODS, BreakerMode, Outbound, Protection};
 use crate::reply::{Problem, Reason};
 
 static CIRCUITS: Registry<Circuit> = Registry::new();
 static COMPARTMENTS: Registry<Compartment<Waker>> = Registry::new();
+static WITH_CIRCUITS: Mutex<Vec<Weak<Subset>>> = Mutex::new(Vec::new());
 
 /// Replaces the route's timeout for one request.
 const TIMEOUT_HEADER: &str = "x-envoy-upstream-rq-timeout-ms";
@@ -23,6 +26,7 @@ pub struct Subset {
     pub name: String,
     pub cluster: String,
     pub protection: Protection,
+    meter: SharedMeter,
     circuit: Option<Arc<Mutex<Circuit>>>,
     compartment: Option<Arc<Mutex<Compartment<Waker>>>>,
 }
@@ -31,7 +35,8 @@ impl Subset {
     pub fn new(policy: &Outbound, name: &str) -> Arc<Self> {
         let (service, protection) =
             (&policy.service, policy.version_protection.get(name).unwrap_or(&policy.protection));
-        Arc::new(Self {
+        let subset = Arc::new(Self {
+            meter: meters::of(service),
             service: service.clone(),
             name: name.into(),
             cluster: format!("{}/{name}", policy.cluster_prefix),
@@ -39,18 +44,28 @@ impl Subset {
             // With the mode in its name, a circuit starts closed in each new mode.
             circuit: protection.breaker.as_ref().map(|it| CIRCUITS.get(format!("{service}/{name}/{:?}", it.mode))),
             compartment: protection.bulkhead.map(|_| COMPARTMENTS.get(format!("{service}/{name}"))),
-        })
+        });
+        if subset.circuit.is_some() {
+            let mut subsets = lock(&WITH_CIRCUITS);
+            subsets.retain(|subset| subset.strong_count() > 0);
+            subsets.push(Arc::downgrade(&subset));
+        }
+        subset
     }
 
     pub fn is_failure(&self, status: u16) -> bool {
         self.protection.failure_statuses.iter().any(|(low, high)| (*low..=*high).contains(&status))
     }
 
-    pub fn count(&self, exchange: &Exchange, counter: Counter, label: &str) {
-        exchange.count(counter, [&self.service, &self.name, label]);
+    pub fn count_fallback(&self, reason: Reason) {
+        increment(&mut lock(&self.meter).fallbacks, self.version(), reason.as_str());
     }
 
-    fn with_circuit<T>(&self, exchange: &Exchange, action: impl FnOnce(&mut Circuit) -> T) -> Option<T> {
+    fn version(&self) -> &str {
+        if self.name == ALL_PODS { "" } else { &self.name }
+    }
+
+    fn with_circuit<T>(&self, action: impl FnOnce(&mut Circuit) -> T) -> Option<T> {
         let mut circuit = lock(self.circuit.as_ref()?);
         let before = self.state_name(circuit.state());
         let result = action(&mut circuit);
@@ -58,7 +73,7 @@ impl Subset {
         drop(circuit);
         if before != after {
             abi::warn(&format!("the circuit to {} ({}) is {after}", self.service, self.name));
-            self.count(exchange, Counter::CircuitTransitions, after);
+            increment(&mut lock(&self.meter).transitions, self.version(), after);
         }
         Some(result)
     }
@@ -75,8 +90,20 @@ impl Subset {
     }
 }
 
-fn lock<T>(state: &Mutex<T>) -> MutexGuard<'_, T> {
-    state.lock().unwrap_or_else(PoisonError::into_inner)
+/// The service, version and state of each circuit, as the next call would find it.
+pub fn circuit_states() -> Vec<(String, String, &'static str)> {
+    let describe = |subset: Arc<Subset>| {
+        let settings = subset.protection.breaker.as_ref()?;
+        let state = match lock(subset.circuit.as_ref()?).state() {
+            _ if settings.mode == BreakerMode::ForceOpen => State::Open { since: 0 },
+            State::Open { since } if now().saturating_sub(since) >= settings.open_for_ns => {
+                State::HalfOpen { permits_out: 0 }
+            }
+            state => state,
+        };
+        Some((subset.service.clone(), subset.version().into(), subset.state_name(state)))
+    };
+    lock(&WITH_CIRCUITS).iter().filter_map(Weak::upgrade).filter_map(describe).collect()
 }
 
 /// Dropped without a result, a call counts as nothing and returns its permit.
@@ -95,10 +122,8 @@ impl Call {
 
     /// Asks for leave to send it. With `false` it is in the queue, and has to ask again once it is woken.
     pub fn start(&mut self, exchange: &mut Exchange) -> Result<bool, Problem> {
-        let started =
-            self.use_up_wait(exchange).and_then(|()| self.ask_circuit(exchange)).and_then(|()| self.enter(exchange));
-        if let Err(problem) = &started {
-            self.subset.count(exchange, Counter::CallRefusals, problem.reason.as_str());
+        let started = self.use_up_wait(exchange).and_then(|()| self.ask_circuit()).and_then(|()| self.enter(exchange));
+        if started.is_err() {
             self.leave();
         }
         if started != Ok(true) {
@@ -122,10 +147,9 @@ impl Call {
         }
     }
 
-    fn ask_circuit(&mut self, exchange: &Exchange) -> Result<(), Problem> {
+    fn ask_circuit(&mut self) -> Result<(), Problem> {
         let (Some(settings), service) = (&self.subset.protection.breaker, &self.subset.service) else { return Ok(()) };
-        let (wait, detail) = match (self.subset.with_circuit(exchange, |it| it.acquire(settings, now())), settings.mode)
-        {
+        let (wait, detail) = match (self.subset.with_circuit(|it| it.acquire(settings, now())), settings.mode) {
             (Some(Err(wait)), BreakerMode::Auto) => {
                 (wait, format!("Too many recent calls to {service} failed, so this one was not sent."))
             }
@@ -160,11 +184,11 @@ impl Call {
     }
 
     /// Only the first result counts.
-    pub fn finish(&mut self, exchange: &Exchange, failed: bool) {
+    pub fn finish(&mut self, failed: bool) {
         if let (Some(permit), Some(settings)) = (self.permit.take(), &self.subset.protection.breaker) {
             let now = now();
             let answered_at = self.answered_at.unwrap_or(now);
-            self.subset.with_circuit(exchange, |circuit| circuit.record(settings, permit, failed, answered_at, now));
+            self.subset.with_circuit(|circuit| circuit.record(settings, permit, failed, answered_at, now));
         }
     }
 

@@ -4,11 +4,11 @@
 //! This decides at the end of the handshake, before the application is dialled, and again whenever bytes pass.
 
 use std::cell::OnceCell;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use super::shared::Registry;
-use crate::access;
 use crate::policy::Inbound;
+use crate::{access, lock};
 
 static RULES: Registry<Inbound> = Registry::new();
 
@@ -18,7 +18,7 @@ pub struct Rules(Arc<Mutex<Inbound>>);
 impl Rules {
     pub fn load(policy: Inbound) -> Self {
         let rules = RULES.get(policy.service.clone());
-        *rules.lock().unwrap_or_else(PoisonError::into_inner) = policy;
+        *lock(&rules) = policy;
         Self(rules)
     }
 }
@@ -38,7 +38,7 @@ impl Connection {
     }
 
     pub fn is_allowed(&self) -> bool {
-        let rules = self.rules.lock().unwrap_or_else(PoisonError::into_inner);
+        let rules = lock(&self.rules);
         self.caller.get().is_some_and(|caller| access::admits_connection(&rules, caller))
     }
 }

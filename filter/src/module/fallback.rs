@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use super::abi::{Body, Exchange, Side};
 use crate::policy::REPLAYED_BODY_BYTES;
 use crate::reply::Reason;
-use crate::{CLIENT_HEADER, CLUSTER_HEADER, VERSION_HEADER};
+use crate::{CLIENT_HEADERS, CLUSTER_HEADER, VERSION_HEADER};
 
 /// Holds [`SECRET`], a space and the reason, on a request that Envoy is about to run again.
 const REPLAY_HEADER: &str = "bowline-replay";
@@ -17,18 +17,13 @@ static SECRET: LazyLock<String> =
 /// The request as it came, as far as the call changes it.
 pub struct Original {
     path: Vec<u8>,
-    body_bytes: usize,
-    complete: bool,
+    /// All of its body has come.
+    pub complete: bool,
 }
 
 impl Original {
     pub fn of(exchange: &Exchange, complete: bool) -> Self {
-        Self { path: exchange.first(Side::Request, ":path").unwrap_or_default().into(), body_bytes: 0, complete }
-    }
-
-    pub fn on_body(&mut self, exchange: &Exchange, complete: bool) {
-        self.body_bytes += exchange.body_size(Body::Received);
-        self.complete = complete;
+        Self { path: exchange.first(Side::Request, ":path").unwrap_or_default().into(), complete }
     }
 
     /// For a request that has not been sent. Its body then streams as usual.
@@ -38,10 +33,10 @@ impl Original {
     }
 
     /// For a request that has been sent. The router keeps its body for retries, but only up to a limit.
-    pub fn prepare_replay(&self, exchange: &mut Exchange, door: &str, reason: Reason) -> bool {
+    pub fn prepare_replay(&self, exchange: &mut Exchange, body_bytes: u64, door: &str, reason: Reason) -> bool {
         let whole = self.complete
-            && self.body_bytes <= REPLAYED_BODY_BYTES
-            && self.body_bytes == exchange.body_size(Body::Buffered);
+            && body_bytes <= REPLAYED_BODY_BYTES as u64
+            && body_bytes == exchange.body_size(Body::Buffered);
         if whole {
             self.point(exchange, door);
             exchange.set(Side::Request, REPLAY_HEADER, format!("{} {}", *SECRET, reason.as_str()).as_bytes());
@@ -60,6 +55,6 @@ impl Original {
 pub fn accept_replay(exchange: &mut Exchange) -> Option<String> {
     let reason = exchange.first(Side::Request, REPLAY_HEADER)?.strip_prefix(SECRET.as_bytes())?;
     let reason = String::from_utf8_lossy(reason).trim().into();
-    exchange.remove_reserved(Side::Request, &[CLUSTER_HEADER, CLIENT_HEADER]);
+    exchange.remove_reserved(Side::Request, &[CLUSTER_HEADER, CLIENT_HEADERS]);
     Some(reason)
 }

@@ -2,10 +2,11 @@
 
 use super::abi::{Exchange, Side};
 use super::limits::{Admission, Limits};
+use super::meters::Sample;
 use crate::path::Path;
 use crate::policy::{Inbound, Key};
 use crate::reply::Problem;
-use crate::{CALLER_HEADER, CLIENT_HEADER, VERSION_HEADER, access};
+use crate::{CALLER_HEADER, CLIENT_HEADERS, CLIENT_IP_HEADER, VERSION_HEADER, access};
 
 pub struct Guard {
     pub policy: Inbound,
@@ -20,24 +21,27 @@ impl Guard {
         Self { policy, limits, counts_clients }
     }
 
-    pub fn admit(&self, exchange: &mut Exchange) -> Result<Admission, Problem> {
-        let caller = exchange.peer_id();
-        let client_ip = self.counts_clients.then(|| self.client_ip(exchange, caller.as_ref())).flatten();
-        exchange.remove_reserved(Side::Request, if caller.is_some() { &[VERSION_HEADER] } else { &[] });
-        if let Some(caller) = &caller {
+    pub fn admit(&self, exchange: &mut Exchange, sample: &mut Sample) -> Result<Admission, Problem> {
+        let caller = sample.caller.insert(exchange.peer_id().unwrap_or_default());
+        let (believed, caller): (&[&str], _) = match caller {
+            caller if caller.is_empty() => (&[], None),
+            caller if self.policy.gateways.contains(caller) => (&[VERSION_HEADER, CLIENT_HEADERS], Some(&**caller)),
+            caller => (&[VERSION_HEADER], Some(&**caller)),
+        };
+        exchange.remove_reserved(Side::Request, believed);
+        if let Some(caller) = caller {
             exchange.set(Side::Request, CALLER_HEADER, caller.as_bytes());
         }
+        let version = exchange.first(Side::Request, VERSION_HEADER);
+        sample.version =
+            self.policy.versions.iter().find(|it| Some(it.as_bytes()) == version).cloned().unwrap_or_default();
+
         let method = exchange.first(Side::Request, ":method").unwrap_or_default();
         let path = Path::new(exchange.first(Side::Request, ":path").unwrap_or_default());
-        access::check(&self.policy, caller.as_deref(), method, &path)?;
-        self.limits.admit(exchange, caller.as_deref(), client_ip.as_deref(), &path)
-    }
-
-    fn client_ip(&self, exchange: &Exchange, caller: Option<&String>) -> Option<Vec<u8>> {
-        if caller.is_some_and(|caller| self.policy.gateways.contains(caller)) {
-            exchange.first(Side::Request, CLIENT_HEADER).map(Vec::from)
-        } else {
-            exchange.peer_ip().map(|ip| ip.to_string().into())
-        }
+        access::check(&self.policy, caller, method, &path)?;
+        let peer = self.counts_clients.then(|| exchange.peer_ip()).flatten().map(|ip| ip.to_string());
+        let client_ip =
+            peer.as_ref().map(|peer| exchange.first(Side::Request, CLIENT_IP_HEADER).unwrap_or(peer.as_bytes()));
+        self.limits.admit(exchange, caller, client_ip, &path)
     }
 }

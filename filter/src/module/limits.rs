@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use super::abi::{Exchange, Side};
-use super::metrics::Counter;
+use super::meters::{self, SharedMeter};
 use super::now;
 use super::shared::Registry;
 use crate::bucket::Buckets;
 use crate::global::{self, Question};
 use crate::limit::{Decision, Limiter, Request};
+use crate::meter::increment;
 use crate::path::Path;
 use crate::policy::Limit;
 use crate::reply::{HeaderList, Problem};
@@ -18,6 +19,7 @@ static BUCKETS: Registry<Buckets> = Registry::new();
 pub struct Limits {
     service: String,
     limiters: Vec<Arc<Limiter>>,
+    pub meter: SharedMeter,
 }
 
 pub enum Admission {
@@ -33,7 +35,11 @@ impl Limits {
         limits.dedup_by(|left, right| left.name == right.name);
         let limiter =
             |limit: Limit| Arc::new(Limiter { buckets: BUCKETS.get(format!("{service}/{}", limit.name)), limit });
-        Self { service: service.into(), limiters: limits.into_iter().map(limiter).collect() }
+        Self {
+            service: service.into(),
+            limiters: limits.into_iter().map(limiter).collect(),
+            meter: meters::of(service),
+        }
     }
 
     pub fn admit(
@@ -48,26 +54,26 @@ impl Limits {
             Decision::begin(&self.limiters, &Request { caller, client_ip, method, path, headers: exchange }, now());
         let keys = decision.global_keys();
         if keys.is_empty() {
-            return self.conclude(exchange, &decision).map(Admission::Granted);
+            return self.conclude(&decision);
         }
         let question = serde_json::to_vec(&Question { service: self.service.clone(), keys }).unwrap_or_default();
         if exchange.ask_agent(global::PATH, &question, global::TIMEOUT_MS) {
             Ok(Admission::Asked(decision))
         } else {
-            self.hear(exchange, decision, &[]).map(Admission::Granted)
+            self.hear(decision, &[])
         }
     }
 
     /// Any `body` that is not an answer is a failure of the store.
-    pub fn hear(&self, exchange: &Exchange, mut decision: Decision, body: &[u8]) -> Result<HeaderList, Problem> {
+    pub fn hear(&self, mut decision: Decision, body: &[u8]) -> Result<Admission, Problem> {
         decision.hear(&serde_json::from_slice(body).unwrap_or_default(), now());
-        self.conclude(exchange, &decision)
+        self.conclude(&decision)
     }
 
-    fn conclude(&self, exchange: &Exchange, decision: &Decision) -> Result<HeaderList, Problem> {
+    fn conclude(&self, decision: &Decision) -> Result<Admission, Problem> {
         for (limit, outcome) in decision.outcomes() {
-            exchange.count(Counter::LimitDecisions, [&self.service, limit, outcome]);
+            increment(&mut crate::lock(&self.meter).limits, limit, outcome);
         }
-        decision.conclude()
+        decision.conclude().map(Admission::Granted)
     }
 }

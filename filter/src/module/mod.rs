@@ -5,10 +5,12 @@ mod call;
 mod connection;
 mod edge;
 mod fallback;
+mod gate;
 mod inbound;
 mod limits;
-mod metrics;
+mod meters;
 mod outbound;
+mod route;
 mod shared;
 mod stream;
 

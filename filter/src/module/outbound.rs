@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use super::abi::{Exchange, Side};
 use super::call::Subset;
-use super::limits::Limits;
+use super::gate::Gate;
+use super::meters::{self, SharedMeter};
 use super::unix_time;
 use crate::policy::{ALL_PODS, Fallback, ONE_POD, Outbound};
 use crate::reply::{HeaderList, Problem};
@@ -12,7 +13,8 @@ use crate::{CLUSTER_HEADER, VERSION_HEADER, version};
 
 pub struct Router {
     pub policy: Outbound,
-    pub gateway_limits: Limits,
+    pub gate: Option<Gate>,
+    pub meter: SharedMeter,
     pub has_fallback_service: bool,
     /// One for each version, in the same order; or one for the whole service.
     subsets: Vec<Arc<Subset>>,
@@ -26,8 +28,8 @@ impl Router {
         };
         let has_fallback_service =
             subsets.iter().any(|it| matches!(it.protection.fallback, Some(Fallback::Service(_))));
-        let gateway_limits = Limits::new(&policy.service, std::mem::take(&mut policy.gateway_limits));
-        Self { policy, gateway_limits, has_fallback_service, subsets }
+        let gate = policy.gate.take().map(|gate| Gate::new(&policy.service, gate));
+        Self { meter: meters::of(&policy.service), policy, gate, has_fallback_service, subsets }
     }
 
     pub fn route_to_pod(&self, exchange: &mut Exchange) {

@@ -1,7 +1,9 @@
 //! State that all workers share and that outlives configuration updates.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
+
+use crate::lock;
 
 /// Envoy loads a new route table before it drops the old one, so state lives exactly as long as some table names it.
 pub struct Registry<T>(Mutex<BTreeMap<String, Weak<Mutex<T>>>>);
@@ -11,8 +13,12 @@ impl<T: Default> Registry<T> {
         Self(Mutex::new(BTreeMap::new()))
     }
 
+    pub fn all(&self) -> Vec<(String, Arc<Mutex<T>>)> {
+        lock(&self.0).iter().filter_map(|(name, state)| Some((name.clone(), state.upgrade()?))).collect()
+    }
+
     pub fn get(&self, name: String) -> Arc<Mutex<T>> {
-        let mut states = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut states = lock(&self.0);
         states.get(&name).and_then(Weak::upgrade).unwrap_or_else(|| {
             states.retain(|_, state| state.strong_count() > 0);
             let state = Arc::default();

@@ -62,7 +62,8 @@ impl ApiServer {
     pub async fn install_gateway_api(&self) {
         let file =
             |plural| format!("-f {}/gateway.networking.k8s.io_{plural}.yaml ", tool("GATEWAY_API_CRDS").display());
-        self.install(&["gatewayclasses", "gateways", "httproutes"].map(file).concat()).await;
+        self.install(&["gatewayclasses", "gateways", "httproutes", "grpcroutes", "referencegrants"].map(file).concat())
+            .await;
     }
 
     async fn install(&self, files: &str) {

@@ -32,6 +32,7 @@ struct State {
     name: String,
     behaviour: watch::Sender<Behaviour>,
     headers: Mutex<Vec<(&'static str, &'static str)>>,
+    body: Mutex<String>,
     requests: AtomicUsize,
 }
 
@@ -63,7 +64,9 @@ impl App {
     ) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let behaviour = watch::Sender::new(Behaviour::Answer(200));
-        let state = Arc::new(State { name: name.into(), behaviour, headers: Mutex::default(), requests: 0.into() });
+        let body = Mutex::new(serde_json::json!({"name": name}).to_string());
+        let state =
+            Arc::new(State { body, name: name.into(), behaviour, headers: Mutex::default(), requests: 0.into() });
         let (address, shared) = (listener.local_addr().unwrap(), state.clone());
         let server = tokio::spawn(async move {
             let mut connections = JoinSet::new();
@@ -90,6 +93,10 @@ impl App {
         self.state.headers.lock().unwrap().push((name, value));
     }
 
+    pub fn set_body(&self, body: impl ToString) {
+        *self.state.body.lock().unwrap() = body.to_string();
+    }
+
     pub fn requests(&self) -> usize {
         self.state.requests.load(Ordering::SeqCst)
     }
@@ -107,5 +114,5 @@ async fn answer(state: Arc<State>) -> Result<Response<Full<Bytes>>, &'static str
     let Behaviour::Answer(status) = behaviour else { return Err("reset") };
     let response =
         state.headers.lock().unwrap().iter().fold(Response::builder(), |it, (name, value)| it.header(*name, *value));
-    Ok(response.status(status).body(serde_json::json!({"name": state.name}).to_string().into()).unwrap())
+    Ok(response.status(status).body(state.body.lock().unwrap().clone().into()).unwrap())
 }

@@ -1,15 +1,18 @@
 //! One HTTP or gRPC call.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use http::{HeaderMap, Request};
 use http_body_util::{BodyExt, Full};
 use hyper::client::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo};
+use rustls::pki_types::{CertificateDer, pem::PemObject};
 use serde_json::Value;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
 
 pub type Error = Box<dyn std::error::Error + Send + Sync>;
 
@@ -23,6 +26,8 @@ pub struct Call {
     body: Bytes,
     http2: bool,
     tunnel: bool,
+    /// The server name, and the roots in PEM.
+    tls: Option<(String, String)>,
 }
 
 #[derive(Debug)]
@@ -69,6 +74,7 @@ pub fn call(address: SocketAddr, url: &str) -> Call {
         body,
         http2: false,
         tunnel: false,
+        tls: None,
     }
 }
 
@@ -99,6 +105,10 @@ impl Call {
     /// Inside a CONNECT to its host.
     pub fn tunnel(self) -> Self {
         Self { tunnel: true, ..self }
+    }
+
+    pub fn tls(self, server_name: &str, roots: &str) -> Self {
+        Self { tls: Some((server_name.into(), roots.into())), ..self }
     }
 
     pub async fn send(&self) -> Reply {
@@ -139,6 +149,22 @@ impl Call {
             TcpStream::connect(self.address).await?
         };
         stream.set_nodelay(true)?;
+        let Some((name, pem)) = &self.tls else { return self.handshake(stream).await };
+        let mut roots = rustls::RootCertStore::empty();
+        roots.add(CertificateDer::from_pem_slice(pem.as_bytes())?)?;
+        let mut config =
+            rustls::ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
+                .with_safe_default_protocol_versions()?
+                .with_root_certificates(roots)
+                .with_no_client_auth();
+        config.alpn_protocols = vec![if self.http2 { "h2" } else { "http/1.1" }.into()];
+        self.handshake(TlsConnector::from(Arc::new(config)).connect(name.clone().try_into()?, stream).await?).await
+    }
+
+    async fn handshake(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    ) -> Result<Connection, Error> {
         Ok(if self.http2 {
             let (sender, connection) = http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await?;
             tokio::spawn(connection);
@@ -203,11 +229,13 @@ pub async fn stat(admin: SocketAddr, name: &str) -> u64 {
     value.unwrap_or_else(|| panic!("Envoy has no {name}")).parse().unwrap()
 }
 
-/// One of the filter's counters, such as `fallbacks_total`; `labels` are those after `service`, as Prometheus has them.
-pub async fn counter(admin: SocketAddr, name: &str, labels: &str) -> u64 {
-    let text = call(admin, "admin/stats/prometheus?filter=bowline").send().await.body;
-    let mut lines = text.lines().filter(|line| line.starts_with(&format!("envoy_bowline_{name}{{")));
-    lines.find_map(|line| line.split_once(&format!("{labels}}} "))).map_or(0, |(_, value)| value.parse().unwrap())
+/// The sum of the series of `bowline_<name>` that have these labels, such as `version="v1",code="200"`.
+pub async fn metric(address: SocketAddr, name: &str, labels: &str) -> u64 {
+    let text = call(address, "pod/metrics").send().await.body;
+    let series = text.lines().filter_map(|line| line.strip_prefix("bowline_")?.strip_prefix(name)?.rsplit_once(' '));
+    let matching = series
+        .filter(|(own, _)| (own.is_empty() || own.starts_with('{')) && labels.split(',').all(|it| own.contains(it)));
+    matching.map(|(_, value)| value.parse::<u64>().unwrap()).sum()
 }
 
 /// The serial number of the certificate that Envoy presents.

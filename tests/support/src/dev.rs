@@ -8,7 +8,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::call::{Call, call};
-use crate::process::Process;
+use crate::process::{Process, children};
 use crate::{bowline, eventually, replace, tool};
 
 pub struct Dev {
@@ -61,12 +61,24 @@ impl Dev {
         self.folder.path().join(name)
     }
 
+    pub fn save(&self, manifests: String) {
+        std::fs::write(self.file("next"), manifests).unwrap();
+        std::fs::rename(self.file("next"), self.file("mesh.yaml")).unwrap();
+    }
+
+    /// The process of a workload's agent.
+    pub fn agent(&self, workload: &str) -> u32 {
+        let admin = self.admin(workload).to_string();
+        let has_admin =
+            |id: &u32| std::fs::read_to_string(format!("/proc/{id}/cmdline")).is_ok_and(|it| it.contains(&admin));
+        children(self.process.id()).into_iter().find(has_admin).unwrap()
+    }
+
     /// Returns once the proxies have the edit.
     pub async fn write(&mut self, manifests: String) {
         let applied = || self.process.log().matches("Applied the edit.").count();
         let before = applied();
-        std::fs::write(self.file("next"), &manifests).unwrap();
-        std::fs::rename(self.file("next"), self.file("mesh.yaml")).unwrap();
+        self.save(manifests.clone());
         eventually("the edit is applied", async || applied() > before).await;
         self.manifests = manifests;
     }
@@ -108,8 +120,20 @@ impl Dev {
         self.address("workloads", workload, "/0/admin")
     }
 
+    pub fn metrics(&self, workload: &str) -> SocketAddr {
+        self.address("workloads", workload, "/0/metrics")
+    }
+
     pub fn gateway(&self, name: &str) -> SocketAddr {
-        self.address("gateways", name, "/listeners/http")
+        self.listener(name, "http")
+    }
+
+    pub fn listener(&self, gateway: &str, name: &str) -> SocketAddr {
+        self.address("gateways", gateway, &format!("/listeners/{name}"))
+    }
+
+    pub fn gateway_metrics(&self, name: &str) -> SocketAddr {
+        self.address("gateways", name, "/metrics")
     }
 
     pub fn gateway_admin(&self, name: &str) -> SocketAddr {

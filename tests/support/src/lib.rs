@@ -89,3 +89,29 @@ pub fn gateway(name: &str, port: u16) -> String {
          spec: {{gatewayClassName: bowline, listeners: [{{name: http, port: {port}, protocol: HTTP}}]}}\n"
     )
 }
+
+/// An HTTPRoute or a GRPCRoute in `shop`, on the Gateway `edge`; `rules` is the inside of a YAML flow sequence.
+pub fn route(kind: &str, name: &str, rules: &str) -> String {
+    object(kind, name, &format!("parentRefs: [{{name: edge}}], rules: [{rules}]"))
+        .replace("bowline.dev/v1alpha1", "gateway.networking.k8s.io/v1")
+}
+
+/// A Secret in `shop`.
+pub fn secret(name: &str, entries: serde_json::Value) -> String {
+    format!("---\napiVersion: v1\nkind: Secret\nmetadata: {{name: {name}, namespace: shop}}\nstringData: {entries}\n")
+}
+
+/// A Secret with a new certificate that signs itself, and that certificate.
+pub fn tls_secret(name: &str, hosts: &[&str]) -> (String, String) {
+    let pair = rcgen::generate_simple_self_signed(hosts.iter().map(ToString::to_string).collect::<Vec<_>>()).unwrap();
+    (
+        secret(name, serde_json::json!({"tls.crt": pair.cert.pem(), "tls.key": pair.signing_key.serialize_pem()})),
+        pair.cert.pem(),
+    )
+}
+
+/// A Service that is outside the mesh, for the pods `app: <name>`; `more` goes into its port 80.
+pub fn plain_service(name: &str, more: &str) -> String {
+    object("Service", name, &format!("selector: {{app: {name}}}, ports: [{{port: 80, {more}}}]"))
+        .replace("bowline.dev/v1alpha1", "v1")
+}

@@ -11,33 +11,25 @@ use super::*;
 use crate::module::connection::{Connection, Rules};
 use crate::module::stream::{Entrance, Next, Stream};
 use crate::policy::Policy;
-use crate::reply::{Problem, Reason};
+use crate::reply::Problem;
 use crate::{DIRECT_FILTER, DOOR_FILTER};
 
 const CONTINUE: u32 = 0;
 const STOP: u32 = 1;
 /// Holds the body back as well, and stops reading once the buffer is full.
 const STOP_ALL: u32 = 4;
+/// For a piece of the body: it goes no further.
+const STOP_AND_DROP: u32 = 3;
 const EVENT_CONNECTED: u32 = 2;
 const CLOSE_NO_FLUSH: u32 = 1;
 
-/// Of one listener.
-struct Config {
-    entrance: Entrance,
-    counters: Counters,
-}
-
-/// Of one stream.
-struct State {
-    counters: Counters,
-    stream: RefCell<Stream>,
-}
+type State = RefCell<Stream>;
 
 /// Runs a step of the stream. What follows it may call other hooks, even `destroy`, so the state is left alone by then.
 unsafe fn step(envoy: Envoy, state: *const State, step: impl FnOnce(&mut Stream, &mut Exchange) -> Next) -> u32 {
     let Some(state) = (unsafe { state.as_ref() }) else { return STOP };
-    let mut exchange = Exchange(envoy, state.counters);
-    let run = AssertUnwindSafe(|| step(&mut state.stream.borrow_mut(), &mut exchange));
+    let mut exchange = Exchange(envoy);
+    let run = AssertUnwindSafe(|| step(&mut state.borrow_mut(), &mut exchange));
     // A request whose checks did not finish must not pass.
     let broken = || Problem::new(500, Reason::UpstreamFailed, "The proxy failed.".into()).into_reply(false);
     match catch_unwind(run).unwrap_or_else(|_| Next::Reply(broken())) {
@@ -48,15 +40,6 @@ unsafe fn step(envoy: Envoy, state: *const State, step: impl FnOnce(&mut Stream,
         Next::Replay => exchange.send(&broken()),
     }
     STOP
-}
-
-/// A step that only takes note.
-unsafe fn observe(envoy: Envoy, state: *const State, note: impl FnOnce(&mut Stream, &Exchange)) -> u32 {
-    let proceed = |stream: &mut Stream, exchange: &mut Exchange| {
-        note(stream, exchange);
-        Next::Proceed
-    };
-    unsafe { step(envoy, state, proceed) }
 }
 
 /// A step of a request that has been waiting.
@@ -99,34 +82,21 @@ extern "C" fn envoy_dynamic_module_on_program_init() -> *const c_char {
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn envoy_dynamic_module_on_http_filter_config_new(
-    envoy: Envoy,
+    _: Envoy,
     name: Buffer,
     _: Buffer,
-) -> *mut Config {
+) -> *mut Entrance {
     let entrance = match str::from_utf8(unsafe { name.bytes() }) {
         Ok(DIRECT_FILTER) => Entrance::Direct,
         Ok(DOOR_FILTER) => Entrance::Door,
         _ => Entrance::Socket,
     };
-    let counters = DEFINITIONS.map(|(name, labels)| {
-        let (name, labels, mut id) = (Buffer::text(name), labels.map(Buffer::text), 0);
-        unsafe {
-            envoy_dynamic_module_callback_http_filter_config_define_counter(
-                envoy,
-                name,
-                labels.as_ptr(),
-                labels.len(),
-                &mut id,
-            )
-        };
-        id
-    });
-    Box::into_raw(Box::new(Config { entrance, counters }))
+    Box::into_raw(Box::new(entrance))
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn envoy_dynamic_module_on_http_filter_config_destroy(config: *mut Config) {
-    unsafe { destroy(config) }
+unsafe extern "C" fn envoy_dynamic_module_on_http_filter_config_destroy(entrance: *mut Entrance) {
+    unsafe { destroy(entrance) }
 }
 
 #[unsafe(no_mangle)]
@@ -140,9 +110,8 @@ unsafe extern "C" fn envoy_dynamic_module_on_http_filter_per_route_config_destro
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn envoy_dynamic_module_on_http_filter_new(config: *const Config, _: Envoy) -> *mut State {
-    let Config { entrance, counters } = unsafe { &*config };
-    Box::into_raw(Box::new(State { counters: *counters, stream: Stream::new(*entrance).into() }))
+unsafe extern "C" fn envoy_dynamic_module_on_http_filter_new(entrance: *const Entrance, _: Envoy) -> *mut State {
+    Box::into_raw(Box::new(Stream::new(unsafe { *entrance }).into()))
 }
 
 #[unsafe(no_mangle)]
@@ -165,7 +134,10 @@ unsafe extern "C" fn envoy_dynamic_module_on_http_filter_request_body(
     state: *const State,
     complete: bool,
 ) -> u32 {
-    unsafe { observe(envoy, state, |stream, exchange| stream.on_request_body(exchange, complete)) }
+    match unsafe { step(envoy, state, |stream, exchange| stream.on_request_body(exchange, complete)) } {
+        CONTINUE => CONTINUE,
+        _ => STOP_AND_DROP,
+    }
 }
 
 #[unsafe(no_mangle)]
@@ -199,7 +171,7 @@ unsafe extern "C" fn envoy_dynamic_module_on_http_filter_response_headers(
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn envoy_dynamic_module_on_http_filter_response_trailers(envoy: Envoy, state: *const State) -> u32 {
-    unsafe { observe(envoy, state, Stream::on_trailers) }
+    unsafe { step(envoy, state, Stream::on_trailers) }
 }
 
 #[unsafe(no_mangle)]
@@ -211,7 +183,7 @@ unsafe extern "C" fn envoy_dynamic_module_on_http_filter_local_reply(
     _reset_imminent: bool,
 ) -> u32 {
     let details = String::from_utf8_lossy(unsafe { details.bytes() });
-    unsafe { observe(envoy, state, |stream, exchange| stream.on_local_reply(exchange, &details)) };
+    unsafe { step(envoy, state, |stream, _| stream.on_local_reply(&details)) };
     CONTINUE
 }
 

@@ -12,10 +12,9 @@ use std::ffi::c_void;
 use std::net::IpAddr;
 use std::ptr::{null, null_mut};
 
-use super::metrics::{Counter, DEFINITIONS, Labels};
-use super::stream::Route;
-use crate::reply::Reply;
-use crate::{AGENT_CLUSTER, Headers, client};
+use super::route::Route;
+use crate::reply::{Reason, Reply};
+use crate::{AGENT_CLUSTER, Headers, RESERVED_PREFIXES, client};
 
 const SUCCESS: u32 = 0;
 const LOG_WARN: u32 = 3;
@@ -64,8 +63,6 @@ impl Buffer {
 struct Header(Buffer, Buffer);
 
 type Envoy = *mut c_void;
-/// Envoy's ID for each [`Counter`].
-type Counters = [usize; DEFINITIONS.len()];
 
 unsafe extern "C" {
     fn envoy_dynamic_module_callback_log(level: u32, message: Buffer);
@@ -93,20 +90,6 @@ unsafe extern "C" {
     fn envoy_dynamic_module_callback_http_filter_scheduler_new(envoy: Envoy) -> Envoy;
     fn envoy_dynamic_module_callback_http_filter_scheduler_commit(scheduler: Envoy, event: u64);
     fn envoy_dynamic_module_callback_http_filter_scheduler_delete(scheduler: Envoy);
-    fn envoy_dynamic_module_callback_http_filter_config_define_counter(
-        config: Envoy,
-        name: Buffer,
-        labels: *const Buffer,
-        label_count: usize,
-        id: *mut usize,
-    ) -> u32;
-    fn envoy_dynamic_module_callback_http_filter_increment_counter(
-        envoy: Envoy,
-        id: usize,
-        labels: *const Buffer,
-        label_count: usize,
-        by: u64,
-    ) -> u32;
     fn envoy_dynamic_module_callback_http_filter_http_callout(
         envoy: Envoy,
         id: *mut u64,
@@ -160,7 +143,7 @@ impl Drop for Waker {
 }
 
 /// Envoy's side of one stream, for the length of one hook. Changes take `&mut self`, which ends borrowed values.
-pub struct Exchange(Envoy, Counters);
+pub struct Exchange(Envoy);
 
 impl Exchange {
     pub fn route(&self) -> Option<Route> {
@@ -198,15 +181,8 @@ impl Exchange {
         healthy > 0
     }
 
-    pub fn body_size(&self, body: Body) -> usize {
-        unsafe { envoy_dynamic_module_callback_http_get_body_size(self.0, body) }
-    }
-
-    pub fn count(&self, counter: Counter, labels: Labels) {
-        let (id, labels) = (self.1[counter as usize], labels.map(Buffer::text));
-        unsafe {
-            envoy_dynamic_module_callback_http_filter_increment_counter(self.0, id, labels.as_ptr(), labels.len(), 1)
-        };
+    pub fn body_size(&self, body: Body) -> u64 {
+        unsafe { envoy_dynamic_module_callback_http_get_body_size(self.0, body) as u64 }
     }
 
     pub fn waker(&self) -> Waker {
@@ -243,7 +219,7 @@ impl Exchange {
         self.line(side, name, 0).map(|(value, _)| value)
     }
 
-    pub fn number(&self, side: Side, name: &str) -> Option<u16> {
+    pub fn number<T: std::str::FromStr>(&self, side: Side, name: &str) -> Option<T> {
         str::from_utf8(self.first(side, name)?).ok()?.parse().ok()
     }
 
@@ -276,23 +252,31 @@ impl Exchange {
         self.replace(side, name.as_bytes(), Buffer::NULL);
     }
 
-    /// Removes the headers that only a proxy may set. CGI-style servers read `_` as `-`, so that spelling goes too.
+    /// Removes the headers that only a proxy may set.
+    /// An exception that ends in `*` is a prefix.
     pub fn remove_reserved(&mut self, side: Side, except: &[&str]) {
+        self.remove_where(side, |name| {
+            let is = |kept: &&str| {
+                kept.strip_suffix('*').map_or(kept.as_bytes() == name, |it| name.starts_with(it.as_bytes()))
+            };
+            RESERVED_PREFIXES.iter().any(|prefix| name.starts_with(prefix.as_bytes())) && !except.iter().any(is)
+        });
+    }
+
+    pub fn remove_where(&mut self, side: Side, unwanted: impl Fn(&[u8]) -> bool) {
         let count = unsafe { envoy_dynamic_module_callback_http_get_headers_size(self.0, side) };
         let mut headers = vec![Header(Buffer::NULL, Buffer::NULL); count];
         unsafe { envoy_dynamic_module_callback_http_get_headers(self.0, side, headers.as_mut_ptr()) };
-        let reserved: Vec<Vec<u8>> = (headers.iter().map(|Header(name, _)| unsafe { name.bytes() }))
-            .filter(|name| [b"bowline-", b"bowline_", b"x-envoy-"].iter().any(|prefix| name.starts_with(*prefix)))
-            .filter(|name| except.iter().all(|kept| kept.as_bytes() != *name))
-            .map(Vec::from)
-            .collect();
-        reserved.iter().for_each(|name| self.replace(side, name, Buffer::NULL));
+        let names = headers.iter().map(|Header(name, _)| unsafe { name.bytes() });
+        let names: Vec<Vec<u8>> = names.filter(|name| unwanted(name)).map(Vec::from).collect();
+        names.iter().for_each(|name| self.replace(side, name, Buffer::NULL));
     }
 
     fn send(self, reply: &Reply) {
         let text = Buffer::text;
         let headers: Vec<_> = reply.headers.iter().map(|(name, value)| Header(text(name), text(value))).collect();
-        let (status, body, details) = (reply.status.into(), text(&reply.body), text(reply.reason.as_str()));
+        let (status, body, details) =
+            (reply.status.into(), text(&reply.body), text(reply.reason.map_or("bowline", Reason::as_str)));
         unsafe {
             envoy_dynamic_module_callback_http_send_response(
                 self.0,

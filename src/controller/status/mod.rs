@@ -1,14 +1,16 @@
 //! Pure: an object's next status, from its verdict, its rollout and the status that it has.
 
+mod gateway;
+
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
+use crate::api::Fault;
 use crate::api::status::Condition;
-use crate::api::{Fault, gateway};
 use crate::compile::Verdict;
-use crate::compile::verdict::{Detail, ListenerVerdict};
+use crate::compile::verdict::Detail;
+use crate::source::Subject;
 use crate::source::decode::items;
-use crate::source::{Meta, Subject};
 use crate::xds::Tally;
 
 /// How far an object has got beyond being accepted.
@@ -24,7 +26,7 @@ pub struct Progress {
 
 impl Progress {
     /// The reason and the message, if the object is not ready.
-    fn obstacle(&self) -> Option<(&'static str, String)> {
+    pub fn obstacle(&self) -> Option<(&'static str, String)> {
         if let Some((proxy, reason)) = self.tallies.iter().find_map(|tally| tally.rejection.as_ref()) {
             return Some(("Rejected", format!("The proxy of {proxy} rejected the update: {reason}")));
         }
@@ -51,17 +53,16 @@ impl Progress {
 pub fn next(verdict: &Verdict, progress: &Progress, current: &Value, now: Timestamp) -> Value {
     let stamp = Stamp { generation: verdict.meta.generation, now };
     let members = match &verdict.detail {
-        Detail::Route { parents, .. } if parents.is_empty() && items(&current["parents"]).all(is_foreign) => {
+        Detail::Route { parents, .. } if parents.is_empty() && items(&current["parents"]).all(gateway::is_foreign) => {
             return current.clone();
         }
-        Detail::Route { parents, backends } => {
-            let own = parents.iter().map(|(parent, accepted)| {
-                (json!(parent), [stamp.verdict("Accepted", accepted), stamp.verdict("ResolvedRefs", backends)])
-            });
-            json!({"parents": stamp.merge_parents(&current["parents"], own.collect())})
-        }
+        Detail::Route { parents, backends } => stamp.route(parents, backends, current),
+        Detail::Class => stamp.class(verdict, current),
         Detail::Gateway { listeners, addresses } => stamp.gateway(verdict, progress, listeners, addresses, current),
-        Detail::Version(phase) => with(&stamp.resource(verdict, progress, current), json!({"phase": phase})),
+        Detail::Version { phase, pods, canary_pods } => with(
+            &stamp.resource(verdict, progress, current),
+            json!({"phase": phase, "readyPods": pods, "readyCanaryPods": canary_pods}),
+        ),
         Detail::Identity { spiffe_id } => {
             let mut own = progress.tallies.first().cloned().unwrap_or_default();
             progress.secret.into_iter().for_each(|(expires, renews)| own.note_certificate(expires, renews));
@@ -81,36 +82,10 @@ pub fn next(verdict: &Verdict, progress: &Progress, current: &Value, now: Timest
     next
 }
 
-pub fn gateway_class(generation: i64, current: &Value, now: Timestamp) -> Value {
-    let stamp = Stamp { generation, now };
-    with(current, json!({"conditions": stamp.merge(&current["conditions"], [stamp.verdict("Accepted", &Ok(()))])}))
-}
-
-/// An Event about a pod.
-pub fn event(name: &str, pod: &Meta, reason: &str, note: &str, now: Timestamp) -> Value {
-    json!({
-        "apiVersion": "events.k8s.io/v1",
-        "kind": "Event",
-        "metadata": {"name": name},
-        "regarding": {"apiVersion": "v1", "kind": "Pod", "namespace": pod.key.namespace, "name": pod.key.name, "uid": pod.uid},
-        "type": "Warning",
-        "action": "Inject",
-        "reason": reason,
-        "note": note,
-        "eventTime": format!("{now:.6}"),
-        "reportingController": "bowline.dev/operator",
-        "reportingInstance": "operator",
-    })
-}
-
 fn with(object: &Value, members: Value) -> Value {
     let mut merged = object.as_object().cloned().unwrap_or_default();
     merged.extend(if let Value::Object(members) = members { members } else { Default::default() });
     merged.into()
-}
-
-fn is_foreign(parent: &Value) -> bool {
-    parent["controllerName"] != gateway::CONTROLLER
 }
 
 struct Stamp {
@@ -132,7 +107,8 @@ impl Stamp {
 
     fn resource(&self, verdict: &Verdict, progress: &Progress, current: &Value) -> Value {
         let Tally { acknowledged, total, .. } = progress.tallies.first().cloned().unwrap_or_default();
-        let ready = match (&verdict.accepted, progress.obstacle()) {
+        let result = verdict.accepted.clone().and(verdict.unresolved.clone().map_or(Ok(()), Err));
+        let ready = match (&result, progress.obstacle()) {
             (Err(fault), _) => {
                 self.condition("Ready", false, fault.reason, format!("This generation is not accepted: {fault}"))
             }
@@ -144,77 +120,15 @@ impl Stamp {
                 self.condition("Ready", true, "Acknowledged", "Every connected proxy has acknowledged it.")
             }
         };
-        let mut accepted = self.verdict("Accepted", &verdict.accepted);
-        if let (Ok(()), Some(warning)) = (&verdict.accepted, &verdict.warning) {
-            accepted.message.clone_from(warning);
+        let mut accepted = self.verdict("Accepted", &result);
+        if result.is_ok() {
+            accepted.message = verdict.warnings.iter().map(|it| it.message.as_str()).collect::<Vec<_>>().join(" ");
         }
         json!({
             "observedGeneration": self.generation,
             "conditions": self.merge(&current["conditions"], [accepted, ready]),
             "proxies": format!("{acknowledged}/{total}"),
         })
-    }
-
-    fn gateway(
-        &self,
-        verdict: &Verdict,
-        progress: &Progress,
-        listeners: &[ListenerVerdict],
-        addresses: &[String],
-        current: &Value,
-    ) -> Value {
-        let programmed = match progress.obstacle() {
-            Some(("Pending", message)) => self.condition("Programmed", false, "Pending", message),
-            Some((_, message)) => self.condition("Programmed", false, "Invalid", message),
-            None if progress.tallies.iter().all(|tally| tally.total == 0) => {
-                self.condition("Programmed", false, "Pending", "No replica of the gateway is connected.")
-            }
-            None => self.condition("Programmed", true, "Programmed", ""),
-        };
-        let accepted = match listeners.iter().find_map(|listener| listener.accepted.as_ref().err()) {
-            Some(fault) => self.condition(
-                "Accepted",
-                listeners.iter().any(|it| it.accepted.is_ok()),
-                "ListenersNotValid",
-                fault.to_string(),
-            ),
-            None => self.verdict("Accepted", &verdict.accepted),
-        };
-        let listener = |listener: &ListenerVerdict| {
-            let before = items(&current["listeners"]).find(|it| it["name"] == *listener.name).unwrap_or(&Value::Null);
-            let programmed = match &listener.accepted {
-                Ok(()) => programmed.clone(),
-                Err(fault) => self.condition("Programmed", false, "Invalid", fault.to_string()),
-            };
-            let conditions =
-                [self.verdict("Accepted", &listener.accepted), programmed, self.verdict("ResolvedRefs", &Ok(()))];
-            json!({
-                "name": listener.name,
-                "attachedRoutes": listener.attached_routes,
-                "supportedKinds": Vec::from_iter(listener.accepted.is_ok().then(|| json!({"group": gateway::GROUP, "kind": "HTTPRoute"}))),
-                "conditions": self.merge(&before["conditions"], conditions),
-            })
-        };
-        let address = |value: &String| json!({"type": if value.parse::<std::net::IpAddr>().is_ok() { "IPAddress" } else { "Hostname" }, "value": value});
-        json!({
-            "listeners": listeners.iter().map(listener).collect::<Vec<_>>(),
-            "addresses": addresses.iter().map(address).collect::<Vec<_>>(),
-            "conditions": self.merge(&current["conditions"], [accepted, programmed]),
-        })
-    }
-
-    fn merge_parents(&self, current: &Value, mut own: Vec<(Value, [Condition; 2])>) -> Vec<Value> {
-        let entry = |(parent, conditions), before: &Value| json!({"parentRef": parent, "controllerName": gateway::CONTROLLER, "conditions": self.merge(before, conditions)});
-        let mut merged = Vec::new();
-        for existing in items(current) {
-            if is_foreign(existing) {
-                merged.push(existing.clone());
-            } else if let Some(index) = own.iter().position(|(parent, _)| *parent == existing["parentRef"]) {
-                merged.push(entry(own.remove(index), &existing["conditions"]));
-            }
-        }
-        merged.extend(own.into_iter().map(|parent| entry(parent, &Value::Null)));
-        merged
     }
 
     fn merge(&self, current: &Value, conditions: impl IntoIterator<Item = Condition>) -> Vec<Value> {

@@ -3,8 +3,11 @@
 //! A filter refuses a field that it does not know, since ignoring it could drop a guard. Fields at their default are
 //! left out, so that an older sidecar refuses only the services that use something newer.
 
+mod gate;
+
 use std::collections::BTreeMap;
 
+pub use gate::{ApiKey, Auth, Cors, Gate, Guards, Jwks, Jwt, Rule};
 use serde::{Deserialize, Serialize};
 
 use crate::reply::Reason;
@@ -20,12 +23,19 @@ pub enum Policy {
     Outbound(Box<Outbound>),
     /// In the service's own sidecars.
     Inbound(Inbound),
-    /// In a gateway's listeners: finds the client's address, and hands the request to a service's door.
-    Edge { trusted_hops: u8 },
+    /// In a gateway's listeners: finds the client's address, and hands the request to a service's gate.
+    Edge {
+        trusted_hops: u8,
+        /// A Service outside the mesh, which gets the request in place of a gate.
+        #[serde(default, skip_serializing_if = "is_default")]
+        plain: Option<String>,
+    },
     /// Hands the request to the next hop.
     Forward,
     /// Answers every request with a problem.
     Refuse { status: u16, reason: Reason, detail: String },
+    /// Answers with what the proxy has counted.
+    Report,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -42,9 +52,9 @@ pub struct Outbound {
     /// For the versions that have their own.
     #[serde(default, skip_serializing_if = "is_default")]
     pub version_protection: BTreeMap<String, Protection>,
-    /// They count only what came in through a gateway's listener.
+    /// Only gateways get it.
     #[serde(default, skip_serializing_if = "is_default")]
-    pub gateway_limits: Vec<Limit>,
+    pub gate: Option<Gate>,
 }
 
 /// The filter's part of a CircuitPolicy.
@@ -176,9 +186,12 @@ pub struct Inbound {
     pub suspended: Vec<String>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub limits: Vec<Limit>,
-    /// SPIFFE IDs whose word is taken for the client's address.
+    /// SPIFFE IDs whose word is taken for who the client is.
     #[serde(default, skip_serializing_if = "is_default")]
     pub gateways: Vec<String>,
+    /// The versions that requests are counted by.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub versions: Vec<String>,
 }
 
 /// One way to be admitted. An absent namespace or account matches any.

@@ -1,0 +1,158 @@
+//! A request from outside on its way to a service: its address, its size, its credentials and then the limits.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+
+use super::abi::{Exchange, Side};
+use super::limits::{Admission, Limits};
+use super::unix_time;
+use crate::auth::question::{self, Answer, Question};
+use crate::auth::{self, Bearer, Credential, Demand, Targets, fingerprint};
+use crate::path::Path;
+use crate::policy::{self, Auth, Guards, Versioning};
+use crate::reply::{Problem, Reason, Reply};
+use crate::{CLIENT_IP_HEADER, EDGE_PATH_HEADER, Headers, client, cors, lock, version};
+
+const REMEMBERED: usize = 4096;
+/// So that a key which the issuer has withdrawn does not stay in use for as long as its tokens last.
+const TOKEN_MEMORY_SECONDS: i64 = 30;
+const WRONG_PASSWORD: &str = "The user or the password is wrong.";
+
+pub struct Gate {
+    service: String,
+    pub guards: Guards,
+    pub limits: Limits,
+    /// By the header's fingerprint, each with the time at which it is checked again. A new policy starts with none.
+    verified: Mutex<HashMap<String, (Arc<Bearer>, i64)>>,
+}
+
+pub enum Entry {
+    Granted,
+    Preflight(Reply),
+    /// [`Gate::hear`] goes on with it.
+    Asked(Inquiry),
+}
+
+pub struct Inquiry {
+    demand: Demand,
+    fingerprint: String,
+    /// With a password.
+    user: Option<String>,
+}
+
+impl Gate {
+    pub fn new(service: &str, policy::Gate { guards, limits }: policy::Gate) -> Self {
+        Self { service: service.into(), guards, limits: Limits::new(service, limits), verified: Mutex::default() }
+    }
+
+    pub fn enter(&self, exchange: &mut Exchange, versioning: Option<&Versioning>) -> Result<Entry, Problem> {
+        let guards = &self.guards;
+        if !guards.reserved_headers.is_empty() {
+            exchange.remove_where(Side::Request, |name| client::is_reserved(guards, name));
+        }
+        client::check_address(guards, exchange.first(Side::Request, CLIENT_IP_HEADER))?;
+        let method = exchange.first(Side::Request, ":method").unwrap_or_default();
+        if let Some(reply) = guards.cors.as_ref().and_then(|it| cors::preflight(it, method, exchange)) {
+            return reply.map(Entry::Preflight);
+        }
+        client::check_size(guards, exchange.number(Side::Request, "content-length").unwrap_or(0))?;
+
+        let Some(auth) = &guards.auth else { return Ok(Entry::Granted) };
+        let inner = exchange.first(Side::Request, ":path").unwrap_or_default();
+        let versioning = versioning.filter(|it| it.strip_path && !auth.rules.is_empty());
+        let unversioned = versioning.and_then(|it| version::choose(it, inner, exchange, unix_time()).ok()?.target);
+        let targets = Targets { outer: outer_path(exchange), inner, unversioned: unversioned.as_deref() };
+        match auth::demand(auth, method, &targets) {
+            Some(demand) => self.authenticate(exchange, auth, demand),
+            None => Ok(Entry::Granted),
+        }
+    }
+
+    fn authenticate(&self, exchange: &mut Exchange, auth: &Auth, demand: Demand) -> Result<Entry, Problem> {
+        let Some(header) = exchange.get("authorization").filter(|_| !auth.closed) else {
+            return self.judge(exchange, &demand, None);
+        };
+        let fingerprint = fingerprint(&header);
+        let known = lock(&self.verified).get(&fingerprint).filter(|(_, until)| unix_time() < *until).cloned();
+        if let Some((bearer, _)) = known {
+            return self.judge(exchange, &demand, Some(Ok(bearer)));
+        }
+        let (question, user) = match (Credential::parse(&header), &auth.jwt, &auth.basic) {
+            (Some(Credential::Token(token)), Some(jwt), _) => (Question::Token { token, jwt: jwt.clone() }, None),
+            (Some(Credential::Password { user, password }), _, Some(users)) => {
+                // An unknown user takes as long as a known one.
+                let hash = users.get(&user).or(users.values().next()).cloned().unwrap_or_default();
+                (Question::Password { password, hash }, Some(user))
+            }
+            _ => return self.judge(exchange, &demand, None),
+        };
+        let inquiry = Inquiry { demand, fingerprint, user };
+        if exchange.ask_agent(question::PATH, &serde_json::to_vec(&question).unwrap_or_default(), question::TIMEOUT_MS)
+        {
+            Ok(Entry::Asked(inquiry))
+        } else {
+            self.hear(exchange, inquiry, &[])
+        }
+    }
+
+    pub fn hear(&self, exchange: &mut Exchange, inquiry: Inquiry, body: &[u8]) -> Result<Entry, Problem> {
+        let Inquiry { demand, fingerprint, user } = inquiry;
+        let silent = |_| Answer::Unavailable("The credentials could not be checked in time.".into());
+        let users = self.guards.auth.as_ref().and_then(|auth| auth.basic.as_ref());
+        let bearer = match (serde_json::from_slice(body).unwrap_or_else(silent), user) {
+            (Answer::Valid(claims), None) => {
+                let name =
+                    claims["sub"].as_str().map_or_else(|| format!("token:{fingerprint}"), |it| format!("jwt:{it}"));
+                let until = claims["exp"].as_i64().unwrap_or(0).min(unix_time() + TOKEN_MEMORY_SECONDS);
+                Ok(self.remember(fingerprint, Bearer { name, claims }, until))
+            }
+            (Answer::Valid(claims), Some(user)) if users.is_some_and(|users| users.contains_key(&user)) => {
+                Ok(self.remember(fingerprint, Bearer { name: format!("basic:{user}"), claims }, i64::MAX))
+            }
+            (Answer::Invalid(why), None) => Err(why),
+            (Answer::Valid(_) | Answer::Invalid(_), Some(_)) => Err(WRONG_PASSWORD.into()),
+            // An API key may still admit the request.
+            (Answer::Unavailable(why), _) => {
+                let unavailable = |_| Problem::new(503, Reason::AuthUnavailable, why).retry_after(0);
+                return self.judge(exchange, &demand, None).map_err(unavailable);
+            }
+        };
+        self.judge(exchange, &demand, Some(bearer))
+    }
+
+    fn remember(&self, fingerprint: String, bearer: Bearer, until: i64) -> Arc<Bearer> {
+        let (mut verified, bearer) = (lock(&self.verified), Arc::new(bearer));
+        if verified.len() >= REMEMBERED {
+            verified.clear();
+        }
+        verified.insert(fingerprint, (bearer.clone(), until));
+        bearer
+    }
+
+    fn judge(
+        &self,
+        exchange: &mut Exchange,
+        demand: &Demand,
+        bearer: Option<Result<Arc<Bearer>, String>>,
+    ) -> Result<Entry, Problem> {
+        if let Some(auth) = &self.guards.auth {
+            for (name, value) in demand.judge(auth, &self.service, exchange, bearer)? {
+                exchange.set(Side::Request, &name, value.as_bytes());
+            }
+        }
+        Ok(Entry::Granted)
+    }
+
+    /// Once the version is chosen.
+    pub fn limit(&self, exchange: &mut Exchange) -> Result<Admission, Problem> {
+        let (client_ip, path) = (exchange.first(Side::Request, CLIENT_IP_HEADER), Path::new(outer_path(exchange)));
+        let admission = self.limits.admit(exchange, None, client_ip, &path);
+        exchange.remove(Side::Request, EDGE_PATH_HEADER);
+        admission
+    }
+}
+
+/// The copy of a request to a plain Service has only the one path.
+fn outer_path(exchange: &Exchange) -> &[u8] {
+    exchange.first(Side::Request, EDGE_PATH_HEADER).or(exchange.first(Side::Request, ":path")).unwrap_or_default()
+}

@@ -1,0 +1,50 @@
+//! A route's policy, joined to its state.
+
+use std::sync::Arc;
+
+use super::gate::Gate;
+use super::inbound::Guard;
+use super::meters::{self, SharedMeter};
+use super::outbound::Router;
+use crate::policy::Policy;
+use crate::reply::Reason;
+
+#[derive(Clone)]
+pub enum Route {
+    Outbound(Arc<Router>),
+    Inbound(Arc<Guard>),
+    /// With the meter of a plain Service.
+    Edge {
+        trusted_hops: u8,
+        plain: Option<SharedMeter>,
+    },
+    Forward,
+    Refuse {
+        status: u16,
+        reason: Reason,
+        detail: String,
+        meter: SharedMeter,
+    },
+    Report,
+}
+
+impl From<Policy> for Route {
+    fn from(policy: Policy) -> Self {
+        match policy {
+            Policy::Outbound(policy) => Self::Outbound(Arc::new(Router::new(*policy))),
+            Policy::Inbound(policy) => Self::Inbound(Arc::new(Guard::new(policy))),
+            Policy::Edge { trusted_hops, plain } => {
+                Self::Edge { trusted_hops, plain: plain.as_deref().map(meters::of) }
+            }
+            Policy::Forward => Self::Forward,
+            Policy::Refuse { status, reason, detail } => Self::Refuse { status, reason, detail, meter: meters::of("") },
+            Policy::Report => Self::Report,
+        }
+    }
+}
+
+impl Route {
+    pub fn gate(&self) -> Option<&Gate> {
+        if let Self::Outbound(router) = self { router.gate.as_ref() } else { None }
+    }
+}

@@ -1,0 +1,113 @@
+//! One request and its response, from hook to hook.
+
+mod request;
+mod response;
+
+use super::abi::Exchange;
+use super::call::Call;
+use super::fallback::Original;
+use super::gate::Inquiry;
+use super::meters::Sample;
+use super::route::Route;
+use crate::limit::Decision;
+use crate::meter::Outcome;
+use crate::policy::Fallback;
+use crate::reply::{HeaderList, Problem, Reason, Reply};
+
+/// The kind of listener that a request came in on.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Entrance {
+    #[default]
+    Socket,
+    /// The caller named one pod, so the service's versions, circuit and fallback do not apply.
+    Direct,
+    /// An earlier pass of this filter has removed whatever headers a client forged.
+    Door,
+}
+
+/// What Envoy is to do after a hook.
+pub enum Next {
+    Proceed,
+    /// Until the agent answers, or the bulkhead has room.
+    Wait,
+    /// In place of the call or of its response.
+    Reply(Reply),
+    /// Drop the response, and run the request again.
+    Replay,
+}
+
+/// What the agent has been asked about.
+enum Asked {
+    Credential(Inquiry),
+    Limits(Decision),
+}
+
+#[derive(Default)]
+pub struct Stream {
+    entrance: Entrance,
+    grpc: bool,
+    route: Option<Route>,
+    asked: Option<Asked>,
+    call: Option<Call>,
+    sample: Option<Sample>,
+    body_bytes: u64,
+    upgraded: bool,
+    /// Kept only where there is a fallback service.
+    original: Option<Original>,
+    /// Why the request went to the fallback service.
+    diverted: Option<String>,
+    /// Owed to the response, unless a fallback service makes it.
+    headers: HeaderList,
+    /// Owed to the response, whoever makes it.
+    cors: HeaderList,
+    /// Envoy's response code details, if it answers by itself.
+    local_reply: Option<String>,
+}
+
+impl Stream {
+    pub fn new(entrance: Entrance) -> Self {
+        Self { entrance, ..Self::default() }
+    }
+
+    /// Only the first outcome counts.
+    fn count(&mut self, status: u16, reason: Option<Reason>, failed: bool) {
+        self.sample.take().iter_mut().for_each(|sample| sample.answer(Outcome { status, reason, failed }));
+    }
+
+    fn reply(&mut self, mut reply: Reply) -> Next {
+        self.count(reply.status, reply.reason, reply.status >= 500);
+        reply.headers.extend(self.headers.drain(..).chain(self.cors.drain(..)));
+        Next::Reply(reply)
+    }
+
+    fn refuse(&mut self, problem: Problem) -> Next {
+        self.reply(problem.into_reply(self.grpc))
+    }
+
+    /// `None` if no fallback can answer. `status` is the failure's. `sent`: the router has had the request.
+    fn fall_back(&mut self, exchange: &mut Exchange, status: u16, reason: Reason, sent: bool) -> Option<Next> {
+        let subset = self.call.as_ref()?.subset.clone();
+        let next = match subset.protection.fallback.as_ref()? {
+            // A gRPC client could not read a fixed HTTP response, so it gets the failure itself.
+            Fallback::Response(_) if self.grpc => return None,
+            Fallback::Response(response) => {
+                self.count(status, Some(reason), true);
+                self.reply(Reply::fallback(response, reason))
+            }
+            Fallback::Service(door) if sent => self
+                .original
+                .as_ref()?
+                .prepare_replay(exchange, self.body_bytes, door, reason)
+                .then_some(Next::Replay)?,
+            Fallback::Service(door) => {
+                self.original.take()?.divert(exchange, door);
+                (self.diverted, self.headers) = (Some(reason.as_str().into()), Vec::new());
+                Next::Proceed
+            }
+        };
+        self.call = None;
+        self.count(status, Some(reason), true);
+        subset.count_fallback(reason);
+        Some(next)
+    }
+}
