@@ -11,7 +11,7 @@ DIST := bowline-$(VERSION)-linux-$(shell uname -m)
 
 .DEFAULT_GOAL := help
 .PHONY: help build demo test lint bench generate dist rootfs image chart test-images cluster-up cluster-down cluster-shell
-.PHONY: e2e e2e-suite e2e-kind
+.PHONY: e2e e2e-suite e2e-kind conformance conformance-images conformance-suite
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "%-14s %s\n", $$1, $$2 }' Makefile
@@ -29,7 +29,7 @@ lint: build $(SHELLCHECK) $(HELM) ## Check format, lints and generated files
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --all-features --test e2e -- --deny warnings
 	$(SHELLCHECK) .ci/run $(shell find examples scripts tests -name '*.sh')
-	test -z "$$(gofmt -l tests/tools)"
+	test -z "$$(gofmt -l tests)"
 	rm -rf $(TARGET)/crds && $(TARGET)/debug/bowline crds --out $(TARGET)/crds
 	diff -r crds $(TARGET)/crds && diff -r crds charts/bowline/definitions || { echo 'Run make generate.'; exit 1; }
 	helm lint --strict charts/bowline
@@ -79,9 +79,12 @@ cluster-shell: ## Open a shell in which kubectl and helm reach that cluster
 cluster-down: ## Remove that cluster
 	tests/cluster/down.sh
 
+# Runs the target $1 on a test cluster of its own, and removes that.
+on_own_cluster = export CLUSTER=$(CLUSTER)-$$$$ && trap tests/cluster/down.sh EXIT && trap exit INT TERM && \
+  $(MAKE) cluster-up CLUSTER=$$CLUSTER && tests/cluster/enter.sh $(MAKE) $1
+
 e2e: ## Run the end-to-end tests on a test cluster of their own, and remove it; it needs root
-	export CLUSTER=$(CLUSTER)-$$$$ && trap tests/cluster/down.sh EXIT && trap exit INT TERM && \
-	  $(MAKE) cluster-up CLUSTER=$$CLUSTER && tests/cluster/enter.sh $(MAKE) e2e-suite
+	+$(call on_own_cluster,e2e-suite)
 
 e2e-suite: chart $(KUBECTL) $(GATEWAY_API) ## Run them on the throwaway cluster in KUBECONFIG, which has the images
 	BOWLINE_CHART=$(CHART) cargo test --locked --test e2e -- --test-threads 3 $(TESTS)
@@ -93,3 +96,17 @@ e2e-kind: test-images ## Run them on a kind cluster of their own, with the image
 	trap 'kind delete cluster --name bowline-e2e' EXIT && trap exit INT TERM && \
 	  kind load docker-image --name bowline-e2e bowline:dev && \
 	  kind load image-archive --name bowline-e2e $(IMAGES)/test.tar && $(MAKE) e2e-suite
+
+conformance: conformance-images $(SUITE_BIN)/suite ## Run Gateway API's conformance suite, and rewrite its report; it needs root
+	+$(call on_own_cluster,conformance-suite)
+
+# Under the names in the suite's manifests. Its CoreDNS serves only the UDP tests, and so may idle.
+conformance-images: packages $(SUITE_BIN)/echo-basic
+	scripts/rootfs.sh $(TARGET)/test-rootfs $(SUITE_BIN)/echo-basic /bin/busybox
+	for tag in v1.5.1 v1.6.0-dev.3; do \
+	  scripts/image.sh $(TARGET)/test-rootfs registry.k8s.io/gateway-api/echo-basic:$$tag '["echo-basic"]' $(IMAGES)/echo-$$tag.tar; \
+	done
+	scripts/image.sh $(TARGET)/test-rootfs registry.k8s.io/coredns/coredns:v1.12.2 '["sh", "-c", "sleep inf"]' $(IMAGES)/idle.tar
+
+conformance-suite: chart $(KUBECTL) $(GATEWAY_API) $(SUITE_BIN)/suite ## Run it on the cluster in KUBECONFIG, with FLAGS
+	tests/conformance/run.sh $(SUITE_BIN)/suite $(CHART) $(VERSION) $(FLAGS)

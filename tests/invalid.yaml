@@ -264,3 +264,83 @@ apiVersion: bowline.dev/v1alpha1
 kind: CircuitPolicy
 metadata: {name: case-52, annotations: {wrong: 'spec.breaker.mode'}}
 spec: {service: a, breaker: {mode: Open}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-53, annotations: {wrong: 'spec.expose.auth.jwt'}}
+spec: {expose: {gateway: {name: a}, auth: {}}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-54, annotations: {wrong: 'spec.expose.auth.rules'}}
+spec: {expose: {gateway: {name: a}, auth: {basic: {secretName: a}, rules: [{claim: a, anyOf: [b]}]}}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-55, annotations: {wrong: 'spec.expose.auth.jwt.jwksUri'}}
+spec: {expose: {gateway: {name: a}, auth: {jwt: {issuer: a}}}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-56, annotations: {wrong: 'spec.expose.auth.jwt.jwksUri'}}
+spec: {expose: {gateway: {name: a}, auth: {jwt: {issuer: a, jwksUri: 'https://a', jwksSecretName: a}}}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-57, annotations: {wrong: 'spec.expose.auth.jwt.caSecretName'}}
+spec: {expose: {gateway: {name: a}, auth: {jwt: {issuer: a, jwksSecretName: a, caSecretName: a}}}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-58, annotations: {wrong: 'spec.expose.auth.jwt.claimHeaders'}}
+spec: {expose: {gateway: {name: a}, auth: {jwt: {issuer: a, jwksSecretName: a, claimHeaders: {sub: Bowline-Caller}}}}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-59, annotations: {wrong: 'spec.expose.auth.rules[0].anyOf'}}
+spec: {expose: {gateway: {name: a}, auth: {jwt: {issuer: a, jwksSecretName: a}, rules: [{claim: a, anyOf: []}]}}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-60, annotations: {wrong: 'spec.expose.ipFilter.deny[0]'}}
+spec: {expose: {gateway: {name: a}, ipFilter: {deny: [10.0.0.0/33]}}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-61, annotations: {wrong: 'spec.expose.cors.credentials'}}
+spec: {expose: {gateway: {name: a}, cors: {origins: ['*'], credentials: true}}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-62, annotations: {wrong: 'spec.expose.cors.origins[0]'}}
+spec: {expose: {gateway: {name: a}, cors: {origins: ['https://a.org/']}}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-63, annotations: {wrong: 'spec.expose.maxBodySize'}}
+spec: {expose: {gateway: {name: a}, maxBodySize: 10MB}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-64, annotations: {wrong: 'spec.expose.maxBodySize'}}
+spec: {expose: {gateway: {name: a}, maxBodySize: -1}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: ApiVersion
+metadata: {name: case-65, annotations: {wrong: 'spec.canary.weight'}}
+spec: {service: a, version: v1, canary: {selector: {a: b}, weight: 101}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: ApiVersion
+metadata: {name: case-66, annotations: {wrong: 'spec.canary.selector'}}
+spec: {service: a, version: v1, canary: {selector: {}, weight: 1}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: RateLimit
+metadata: {name: case-67, annotations: {wrong: 'spec.key.name'}}
+spec: {service: a, requests: 1, key: {from: JwtClaim}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: RateLimit
+metadata: {name: case-68, annotations: {wrong: 'spec.key.name'}}
+spec: {service: a, requests: 1, key: {from: Header, name: 'a/b'}}

@@ -34,6 +34,13 @@ $(GO_BIN)/coredns:
 $(HELM):
 	$(GO_BUILD) -o $@ helm.sh/helm/v4/cmd/helm
 
+# Gateway API's conformance suite and its backend, which need other versions of the same modules.
+SUITE_BIN := $(CACHE)/conformance-$(shell cksum <tests/conformance/go.sum | cut -d ' ' -f 1)
+$(SUITE_BIN)/suite:
+	CGO_ENABLED=0 go test -C tests/conformance -c -o $@
+$(SUITE_BIN)/echo-basic:
+	CGO_ENABLED=0 go build -C tests/conformance -o $@ sigs.k8s.io/gateway-api/conformance/echo-basic
+
 # Debian's packages: for the traffic tests, and for the images and the test cluster.
 PACKAGES := busybox-static conntrack containernetworking-plugins iproute2 nftables openssl procps redis-server runc
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)

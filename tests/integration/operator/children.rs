@@ -29,7 +29,7 @@ async fn the_shop_gets_its_services_its_route_and_its_statuses() {
     assert_eq!(route["spec"]["rules"][0]["matches"][0]["path"]["value"], "/shop");
     assert_eq!(condition(&route["status"]["parents"][0], "Accepted")["status"], "True");
     let table = kubectl.run("get bowline").await.split_whitespace().collect::<Vec<_>>().join(" ");
-    assert!(table.contains("orders-v1 orders v1 Deprecated True 0/0 NoProxies"), "{table}");
+    assert!(table.contains("orders-v1 orders v1 Deprecated 0 True 0/0 NoProxies"), "{table}");
 
     kubectl.patch("service/orders", json!({"spec": {"selector": {"app": "other"}}})).await;
     kubectl.until("service/orders", "is put right", |it| it["spec"]["selector"]["app"] == "orders").await;

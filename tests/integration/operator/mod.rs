@@ -1,6 +1,7 @@
 //! `bowline operator` against a real kube-apiserver and etcd.
 
 mod children;
+mod gateways;
 mod identities;
 mod issuance;
 mod rollouts;

@@ -1,7 +1,7 @@
 //! Bounds on the calls, and on the retries, that are under way.
 
 use bowline_test_support::app::{App, Behaviour};
-use bowline_test_support::call::{Call, Reply, counter, stat};
+use bowline_test_support::call::{Call, Reply, metric, stat};
 use bowline_test_support::dev::{Dev, echo, own};
 use bowline_test_support::{eventually, until};
 use tokio::task::JoinSet;
@@ -38,7 +38,7 @@ async fn exactly_so_many_calls_run_and_wait_and_the_rest_are_refused_in_either_p
         assert_eq!(Vec::from_iter(calls.join_all().await.iter().map(|reply| reply.status)), [200; 7]);
         dev.edit("maxQueued: 4 }, timeout: 1h", "maxQueued: 4}").await;
     }
-    assert_eq!(counter(dev.admin("web"), "call_refusals_total", r#"reason="bulkhead-full""#).await, 28);
+    assert_eq!(metric(dev.metrics("web"), "calls_total", r#"reason="bulkhead-full""#).await, 28);
 }
 
 #[tokio::test]

@@ -1,5 +1,5 @@
 use bowline_test_support::app::{App, Behaviour};
-use bowline_test_support::call::{counter, grpc};
+use bowline_test_support::call::{grpc, metric};
 use bowline_test_support::dev::{Dev, echo, own};
 use bowline_test_support::{eventually, object, replace, service, until};
 
@@ -39,8 +39,8 @@ async fn the_circuit_opens_stays_open_across_an_edit_and_closes_after_a_trial() 
     assert_eq!(call.statuses(5).await, [200; 5]);
     dev.process.logged("the circuit to shop/payments (all) is closed").await;
     for state in ["open", "half-open", "closed"] {
-        let labels = format!(r#"service="shop/payments",version="all",state="{state}""#);
-        assert_eq!(counter(dev.admin("web"), "circuit_transitions_total", &labels).await, 1, "{state}");
+        let labels = format!(r#"service="shop/payments",version="",state="{state}""#);
+        assert_eq!(metric(dev.metrics("web"), "circuit_transitions_total", &labels).await, 1, "{state}");
     }
 }
 
@@ -137,7 +137,7 @@ async fn observe_reports_and_never_refuses_and_force_open_sends_nothing() {
     app.behave(Behaviour::Answer(200));
     dev.edit("1h, mode: Observe", "1ms, mode: ForceOpen").await;
     assert_eq!((call.statuses(5).await, app.requests()), (vec![503; 5], 5));
-    assert_eq!(counter(dev.admin("web"), "call_refusals_total", r#"reason="circuit-open""#).await, 5);
+    assert_eq!(metric(dev.metrics("web"), "calls_total", r#"reason="circuit-open""#).await, 5);
     dev.edit("1ms, mode: ForceOpen", "1h").await;
     assert_eq!(call.statuses(5).await, [200; 5]);
 }

@@ -1,7 +1,7 @@
 //! Other services that answer in a service's place.
 
 use bowline_test_support::app::{App, Behaviour};
-use bowline_test_support::call::{call, counter, grpc};
+use bowline_test_support::call::{call, grpc, metric};
 use bowline_test_support::dev::{Dev, echo, own};
 use bowline_test_support::{eventually, gateway, object, service};
 
@@ -41,7 +41,7 @@ async fn the_fallback_service_gets_the_original_request_with_a_body_of_up_to_a_m
         }
         assert!(post.body(vec![b'x'; (1 << 20) + 1]).send().await.name().starts_with("payments"));
     }
-    assert_eq!(counter(dev.admin("web"), "fallbacks_total", r#"version="v1",reason="upstream-failed""#).await, 6);
+    assert_eq!(metric(dev.metrics("web"), "fallbacks_total", r#"version="v1",reason="upstream-failed""#).await, 6);
 
     let forged = dev
         .call("web", "payments/")

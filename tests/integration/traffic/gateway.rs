@@ -1,6 +1,6 @@
 use bowline_test_support::call::call;
 use bowline_test_support::dev::{Dev, echo};
-use bowline_test_support::{gateway, object, replace, service};
+use bowline_test_support::{eventually, gateway, object, replace, service};
 
 #[tokio::test]
 async fn expose_routes_a_prefix_over_mtls_though_allow_lists_nobody() {
@@ -23,7 +23,8 @@ async fn expose_routes_a_prefix_over_mtls_though_allow_lists_nobody() {
     assert_eq!(get("shop/x").await.json()["path"], "/shop/x");
     dev.edit("expose: {gateway: {name: edge}, pathPrefix: /shop}", "").await;
     assert_eq!(get("shop").await.outcome(), (404, "no-route"));
-    assert!(!call(dev.admin("orders"), "admin/config_dump").send().await.body.contains("edge-bowline"));
+    let config = call(dev.admin("orders"), "admin/config_dump");
+    eventually("the gateway is no longer allowed", async || !config.send().await.body.contains("edge-bowline")).await;
 }
 
 #[tokio::test]
@@ -57,5 +58,5 @@ async fn a_users_own_route_gets_the_services_policy() {
     assert_eq!(get("broken/not").statuses(10).await, [200; 10]);
     assert_eq!(get("?status=500").send().await.outcome(), (202, "upstream-failed"));
     assert_eq!(get("broken").send().await.outcome(), (500, "no-endpoints"));
-    dev.process.logged("HTTPRoute shop/own: spec.rules.backendRefs: there is no MeshService shop/absent").await;
+    dev.process.logged("HTTPRoute shop/own: spec.rules.backendRefs: there is no Service shop/absent").await;
 }

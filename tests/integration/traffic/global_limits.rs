@@ -1,6 +1,6 @@
 //! One budget across replicas, in memory and in Redis.
 
-use bowline_test_support::call::{call, counter};
+use bowline_test_support::call::{call, metric};
 use bowline_test_support::dev::{Dev, echo};
 use bowline_test_support::openssl::Openssl;
 use bowline_test_support::process::signal;
@@ -61,7 +61,7 @@ async fn a_refused_request_uses_up_neither_local_nor_global_limits() {
         assert_eq!(call.clone().method("POST").statuses(3).await, [429; 3]);
         assert_eq!(call.clone().method("PUT").statuses(3).await, [200, 429, 429]);
         assert_eq!(call.statuses(2).await, [200, 429]);
-        assert_eq!(counter(dev.admin("orders"), "rate_limit_decisions_total", r#"outcome="shadowed""#).await, 5);
+        assert_eq!(metric(dev.metrics("orders"), "rate_limit_decisions_total", r#"outcome="shadowed""#).await, 5);
     })
     .await;
 }
@@ -101,7 +101,7 @@ async fn while_redis_is_down_or_stuck_each_limit_decides_for_itself_and_then_the
     };
     fails().await;
     assert_eq!(
-        counter(dev.admin("orders"), "rate_limit_decisions_total", r#"limit="allow",outcome="store-failed""#).await,
+        metric(dev.metrics("orders"), "rate_limit_decisions_total", r#"limit="allow",outcome="store-failed""#).await,
         2
     );
     dev.process.logged("cannot reach Redis").await;

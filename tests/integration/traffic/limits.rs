@@ -1,4 +1,4 @@
-use bowline_test_support::call::{Call, call, counter, grpc, serial};
+use bowline_test_support::call::{Call, call, grpc, metric, serial};
 use bowline_test_support::dev::{Dev, echo};
 use bowline_test_support::{gateway, object, replace, service, until};
 
@@ -92,7 +92,7 @@ async fn a_shadow_limit_counts_and_refuses_nothing_until_it_is_enforced() {
     assert_eq!(call.send().await.status, 429);
     for (outcome, count) in [("allowed", 2), ("shadowed", 3), ("refused", 1)] {
         let labels = format!(r#"limit="trial",outcome="{outcome}""#);
-        assert_eq!(counter(dev.admin("orders"), "rate_limit_decisions_total", &labels).await, count, "{outcome}");
+        assert_eq!(metric(dev.metrics("orders"), "rate_limit_decisions_total", &labels).await, count, "{outcome}");
     }
 }
 
@@ -117,7 +117,7 @@ async fn a_limit_at_the_gateway_sees_the_outer_path_and_the_version_and_spares_t
     assert_eq!(outside("v1").header("bowline-edge-path", "/x").burst(9).await, [(200, 1), (429, 8)]);
     assert_eq!(outside("v2").statuses(3).await, [200; 3]);
     assert_eq!(dev.call("web", "orders/shop").header("bowline-edge-path", "/shop").statuses(3).await, [200; 3]);
-    assert_eq!(counter(dev.gateway_admin("edge"), "rate_limit_decisions_total", r#"outcome="refused""#).await, 8);
+    assert_eq!(metric(dev.gateway_metrics("edge"), "rate_limit_decisions_total", r#"outcome="refused""#).await, 8);
 }
 
 #[tokio::test]

@@ -1,5 +1,5 @@
 use bowline_test_support::app::App;
-use bowline_test_support::call::{Call, call};
+use bowline_test_support::call::{Call, call, metric};
 use bowline_test_support::dev::{Dev, echo, own};
 use bowline_test_support::load::Load;
 use bowline_test_support::{gateway, object, replace, service, until};
@@ -120,4 +120,56 @@ async fn one_edit_replaces_the_default_version_and_its_pods_under_load() {
         load.assert_no_failure().await;
     }
     assert!(!call(dev.admin("web"), "admin/clusters").send().await.body.contains("/v1"));
+}
+
+#[tokio::test]
+async fn a_canary_gets_its_share_while_it_has_a_pod_and_nothing_else() {
+    let canary = echo("orders-v1", 1)
+        .replace("name: orders-v1", "name: canary")
+        .replace("version: v1", "version: v1, track: canary");
+    let mesh = service("orders", "expose: {gateway: {name: edge}}")
+        + &gateway("edge", 80)
+        + &echo("orders-v1", 2)
+        + &echo("web", 1);
+    let mut dev = Dev::start(&[mesh, version("v1", "canary: {selector: {track: canary}, weight: 20}")]).await;
+    let calls = [dev.call("web", "orders/"), call(dev.gateway("edge"), "edge/")];
+    let shares = async || {
+        let mut counts = [0; 2];
+        for (count, call) in counts.iter_mut().zip(&calls) {
+            let mut connection = call.connect().await.unwrap();
+            for _ in 0..200 {
+                *count += usize::from(connection.send(call).await.unwrap().name().starts_with("canary"));
+            }
+        }
+        counts
+    };
+    assert_eq!(shares().await, [0, 0]);
+    dev.add(&canary).await;
+    assert!(shares().await.iter().all(|count| (30..=50).contains(count)));
+
+    let load = Load::start(calls[0].clone()).await;
+    for (from, to, expected) in [("weight: 20", "weight: 100", 200), ("weight: 100", "weight: 0", 0)] {
+        dev.edit(from, to).await;
+        assert_eq!(shares().await, [expected; 2]);
+    }
+    dev.edit("canary: {selector: {track: canary}, weight: 0}", "").await;
+    assert!(shares().await.iter().all(|count| (20..=120).contains(count)));
+    load.assert_no_failure().await;
+}
+
+#[tokio::test]
+async fn requests_are_counted_by_version_and_caller_even_after_the_sunset() {
+    let versions =
+        [version("v0", "sunsetAt: 2020-01-01"), version("v1", ""), echo("orders-v1", 1), echo("web", 1)].concat();
+    let dev = Dev::start(&[service("orders", "expose: {gateway: {name: edge}}"), gateway("edge", 80), versions]).await;
+    dev.call("web", "orders/v1").statuses(3).await;
+    dev.call("web", "orders/v0").statuses(2).await;
+    call(dev.gateway("edge"), "edge/?status=503").send().await;
+    let served = async |labels: &str| metric(dev.metrics("orders-v1"), "requests_total", labels).await;
+    assert_eq!(served(r#"service="shop/orders",version="v1",caller="shop/web",code="200",outcome="success""#).await, 3);
+    assert_eq!(served(r#"version="v1",caller="shop/edge-bowline",code="503",outcome="failure""#).await, 1);
+    assert_eq!(
+        metric(dev.metrics("web"), "calls_total", r#"version="v0",caller="shop/web",reason="version-sunset""#).await,
+        2
+    );
 }
