@@ -22,7 +22,7 @@ build: ## Build target/debug/bowline
 demo: build $(ENVOY) ## Run the shop on this machine and show what the mesh does
 	examples/demo.sh $(TARGET)/debug/bowline $(ENVOY)
 
-test: lint redis $(ENVOY) $(KUBECTL) $(API_SERVER) $(GATEWAY_API) ## Lint, then run every test that needs no root
+test: lint test-packages $(ENVOY) $(KUBECTL) $(API_SERVER) $(GATEWAY_API) ## Lint, then run every test that needs no root
 	cargo test --locked --workspace
 
 lint: build $(SHELLCHECK) $(HELM) ## Check format, lints and generated files
@@ -32,14 +32,16 @@ lint: build $(SHELLCHECK) $(HELM) ## Check format, lints and generated files
 	test -z "$$(gofmt -l tests)"
 	rm -rf $(TARGET)/crds && $(TARGET)/debug/bowline crds --out $(TARGET)/crds
 	diff -r crds $(TARGET)/crds && diff -r crds charts/bowline/definitions || { echo 'Run make generate.'; exit 1; }
+	$(TARGET)/debug/bowline crds --reference | diff docs/reference.md - || { echo 'Run make generate.'; exit 1; }
 	helm lint --strict charts/bowline
 	grep -qx 'version: $(VERSION)' charts/bowline/Chart.yaml
 
 bench: ## Measure what a local rate limit costs
 	cargo bench --locked --package bowline-filter --bench limits
 
-generate: build ## Rewrite the CRDs and the golden files
+generate: build ## Rewrite the CRDs, the field reference and the golden files
 	$(TARGET)/debug/bowline crds --out crds
+	$(TARGET)/debug/bowline crds --reference >docs/reference.md
 	cp crds/* charts/bowline/definitions
 	INSTA_UPDATE=always cargo test --locked --lib golden
 

@@ -212,16 +212,19 @@ spec:
                     properties:
                       body:
                         default: ""
+                        description: Sent as it is written.
                         maxLength: 65536
                         pattern: ""
                         type: string
                       contentType:
                         default: application/json
+                        description: The type of the body.
                         maxLength: 1024
                         pattern: ^[!-~]([ -~]*[!-~])?$
                         type: string
                       status:
                         default: 200
+                        description: The status that the caller gets.
                         format: int32
                         maximum: 599.0
                         minimum: 200.0

@@ -7,7 +7,7 @@ bowline=$1 envoy=$2 shop=$(dirname "$0")/shop work=$(mktemp -d)
 cat >"$work/short-lived.yaml" <<END
 {apiVersion: bowline.dev/v1alpha1, kind: MeshIdentity, metadata: {name: orders, namespace: shop}, spec: {lifetime: 10s}}
 END
-"$bowline" dev "$shop" "$work/short-lived.yaml" --envoy "$envoy" --port 0 --ready-file "$work/ready" 2>"$work/log" &
+"$bowline" dev "$shop" "$work/short-lived.yaml" --envoy "$envoy" --port 0 --ready-file "$work/ready" >/dev/null 2>"$work/log" &
 dev=$!
 trap 'kill $dev; wait $dev; rm -r "$work"' EXIT
 

@@ -3,16 +3,11 @@
 use proptest::test_runner::{Config, RngSeed};
 use serde_json::{Value, json};
 
-use crate::model::{Mesh, TrustDomain};
 use crate::source::decode::{UnknownFields, decode};
 use crate::source::{Event, Kind, yaml};
 
 pub fn seeded() -> Config {
     Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
-}
-
-pub fn mesh() -> Mesh {
-    Mesh { trust_domain: TrustDomain::default(), max_lifetime: Mesh::DEFAULT_MAX_LIFETIME, loopback: false }
 }
 
 /// What a watch would say of the object; `None` for a kind that Bowline does not read.

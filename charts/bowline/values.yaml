@@ -26,6 +26,20 @@ redis:
   # A Secret in this namespace with the key ca.crt. TLS needs it, since the image trusts no root.
   caSecret: ""
 
+telemetry:
+  # Which requests are logged, as JSON on standard output: All, Failures or "Off".
+  accessLog: {sidecars: Failures, gateways: All}
+  tracing:
+    # The host:port of a collector that takes OTLP over plaintext gRPC. Without one, no spans are sent.
+    endpoint: ""
+    # The percentage of new traces that are sampled.
+    sampling: 1
+  # These two need the Prometheus Operator's CRDs, and the labels by which your Prometheus selects them.
+  podMonitor: {enabled: false, labels: {}}
+  alerts: {enabled: false, labels: {}}
+  # A ConfigMap for the sidecar of Grafana's chart.
+  grafanaDashboard: {enabled: false, labels: {grafana_dashboard: "1"}}
+
 crds:
   # They are upgraded with the release, and stay when it is uninstalled.
   install: true

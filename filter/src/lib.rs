@@ -17,6 +17,7 @@ pub mod meter;
 pub mod path;
 pub mod policy;
 pub mod reply;
+pub mod trace;
 pub mod version;
 
 #[cfg(feature = "module")]
@@ -39,7 +40,7 @@ pub const CLIENT_IP_HEADER: &str = "bowline-client-ip";
 pub const API_CLIENT_HEADER: &str = "bowline-client-key";
 /// With a limit's name after it: the claim that the limit counts by.
 pub const CLAIM_HEADER_PREFIX: &str = "bowline-client-claim-";
-/// The path before a gateway's route rewrote it, for the service's gate.
+/// The path before a gateway's route rewrote it, for the service's gate. It has no query.
 pub const EDGE_PATH_HEADER: &str = "bowline-edge-path";
 /// The cluster that the filter chose, for Envoy's router.
 pub const CLUSTER_HEADER: &str = "bowline-cluster";
@@ -56,6 +57,17 @@ pub const DIRECT_FILTER: &str = "direct";
 pub const DOOR_FILTER: &str = "door";
 /// The cluster that leads to the pod's own agent.
 pub const AGENT_CLUSTER: &str = "agent";
+
+/// Where in Envoy's dynamic metadata the filter leaves notes for the access log.
+pub const NOTES: &str = "bowline";
+pub const PATH_NOTE: &str = "path";
+pub const TRACE_NOTE: &str = "trace_id";
+/// The request failed or was refused, which its status alone may not show.
+pub const NOTABLE_NOTE: &str = "notable";
+
+pub fn is_grpc(content_type: &[u8]) -> bool {
+    content_type == b"application/grpc" || content_type.starts_with(b"application/grpc+")
+}
 
 /// A panic while it was held leaves counts at worst a little off, which is no reason to fail every later request.
 pub fn lock<T>(state: &Mutex<T>) -> MutexGuard<'_, T> {

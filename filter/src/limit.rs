@@ -155,7 +155,7 @@ impl Decision {
     }
 }
 
-fn matches(limit: &Limit, request: &Request<impl Headers>) -> bool {
+pub fn matches(limit: &Limit, request: &Request<impl Headers>) -> bool {
     let has = |name: &str, value: &str| request.headers.get(name).is_some_and(|found| *found == *value.as_bytes());
     lists_method(&limit.methods, request.method)
         && request.path.possibly_under(&limit.path_prefix)

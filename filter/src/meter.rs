@@ -49,10 +49,13 @@ pub struct Traffic {
     /// How many took up to each of [`BOUNDS_MS`], and longer than the one before.
     pub buckets: [u64; BOUNDS_MS.len()],
     pub micros: u64,
+    /// In Unix time.
+    pub last_seen: i64,
 }
 
 impl Traffic {
-    pub fn add(&mut self, outcome: Outcome, nanos: u64) {
+    pub fn add(&mut self, outcome: Outcome, nanos: u64, unix_time: i64) {
+        self.last_seen = unix_time;
         match self.outcomes.iter_mut().find(|(known, _)| *known == outcome) {
             Some((_, count)) => *count += 1,
             None => self.outcomes.push((outcome, 1)),
@@ -64,7 +67,11 @@ impl Traffic {
     }
 
     pub fn count(&self, wanted: impl Fn(&Outcome) -> bool) -> u64 {
-        self.outcomes.iter().filter(|(outcome, _)| wanted(outcome)).map(|(_, count)| count).sum()
+        self.outcomes
+            .iter()
+            .filter(|(outcome, _)| wanted(outcome))
+            .map(|(_, count)| count)
+            .fold(0, |sum, count| sum.saturating_add(*count))
     }
 }
 

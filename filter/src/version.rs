@@ -130,7 +130,7 @@ fn text(escaped: &[u8]) -> String {
     String::from_utf8_lossy(&decode(escaped, |_| true)).into_owned()
 }
 
-fn query_value(target: &[u8], parameter: &str) -> Option<String> {
+pub fn query_value(target: &[u8], parameter: &str) -> Option<String> {
     split_query(target).1.get(1..)?.split(|&byte| byte == b'&').find_map(|pair| {
         let mut parts = pair.splitn(2, |&byte| byte == b'=');
         (text(parts.next()?) == parameter).then(|| text(parts.next().unwrap_or_default()))

@@ -14,6 +14,7 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::process::Child;
 
 use super::Settings;
+use crate::envoy::NAME_VARIABLE;
 use crate::envoy::bootstrap::{Bootstrap, LIBRARY};
 use crate::net::{self, Backoff, Body};
 use crate::process;
@@ -26,6 +27,8 @@ const HOW_TO_GET_IT: &str =
 const OLDEST_RELEASE: (u32, u32) = (1, 40);
 /// How long the connections of a listener that was replaced or removed may stay.
 const LISTENER_DRAIN_SECONDS: &str = "45";
+/// Envoy's default would keep a line of the access log back for ten seconds.
+const LOG_FLUSH_MS: &str = "500";
 /// Callers get this long to notice the drain before Envoy goes.
 const QUIET_BEFORE_EXIT: Duration = Duration::from_millis(300);
 const MAX_ANSWER_BYTES: usize = 16 << 20;
@@ -152,6 +155,12 @@ impl Envoy {
             .args(["--concurrency", &self.settings.concurrency.to_string(), "--disable-hot-restart"])
             .args(["--drain-strategy", "immediate", "--drain-time-s", LISTENER_DRAIN_SECONDS])
             .args(["--log-level", "warn", "--log-format", &log_format])
+            .args(["--file-flush-interval-msec", LOG_FLUSH_MS])
+            .env(NAME_VARIABLE, &self.settings.name)
+            .env(
+                "OTEL_RESOURCE_ATTRIBUTES",
+                format!("service.name={},service.instance.id={}", self.settings.service, self.settings.name),
+            )
             .env("ENVOY_DYNAMIC_MODULES_SEARCH_PATH", &self.folder)
             .spawn()
             .with_context(|| format!("cannot run {}. {HOW_TO_GET_IT}", self.binary.display()))

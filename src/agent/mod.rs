@@ -43,6 +43,9 @@ pub struct Settings {
     /// What to call this proxy in logs
     #[arg(long, env = "HOSTNAME", default_value = "proxy")]
     pub name: String,
+    /// What to call its workload in traces
+    #[arg(long, env = "SERVICE_ACCOUNT", default_value = "proxy", value_name = "NAME")]
+    pub service: String,
     /// The Envoy binary [default: envoy in PATH]
     #[arg(long, env = "BOWLINE_ENVOY", value_name = "PATH")]
     pub envoy: Option<PathBuf>,

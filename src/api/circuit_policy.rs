@@ -217,8 +217,11 @@ pub struct Fallback {
 ]))]
 #[serde(default, rename_all = "camelCase")]
 pub struct Response {
+    /// The status that the caller gets.
     pub status: Int<200, 599>,
+    /// The type of the body.
     pub content_type: HeaderValue,
+    /// Sent as it is written.
     pub body: Body,
 }
 

@@ -32,6 +32,7 @@ pub struct MeshIdentitySpec {
     pub lifetime: Span<{ 10 * SECOND }, { 365 * DAY }>,
     /// How long before its end a certificate is renewed. Default: half the lifetime.
     pub renew_before: Option<Span<SECOND, { 365 * DAY }>>,
+    /// The kind of key that each pod makes.
     #[serde(default)]
     pub key_algorithm: KeyAlgorithm,
     /// Nothing is issued, and peers refuse the identity.
@@ -62,6 +63,7 @@ pub enum KeyAlgorithm {
 pub struct MeshIdentityStatus {
     #[serde(flatten)]
     pub common: Status,
+    /// The identity in its certificates.
     pub spiffe_id: Option<String>,
     /// Of the certificates in connected proxies and in the Secret.
     pub earliest_expiry: Option<String>,

@@ -42,6 +42,7 @@ const TARGET_PORT: &str = "must be a number from 1 to 65535, or the name of a co
 pub struct MeshServiceSpec {
     /// With `selector` and `ports`, Bowline owns the Service of this name. Without them it reads the existing one.
     pub selector: Option<Selector>,
+    /// The ports of the Service. Required with `selector`.
     pub ports: Option<List<Port, 1, 32>>,
     /// The MeshIdentity, or else the ServiceAccount, of the pods. Callers verify it. Default: the object's name.
     pub identity: Option<Name>,
@@ -50,6 +51,7 @@ pub struct MeshServiceSpec {
     pub mtls: Mtls,
     /// Who may call. Omitted: every identity in this namespace. Empty: none.
     pub allow: Option<List<Allow, 0, 256>>,
+    /// How callers choose a replica.
     pub load_balancing: Option<LoadBalancing>,
     /// How a request names one of the service's ApiVersions.
     pub versioning: Option<Versioning>,
@@ -60,6 +62,7 @@ pub struct MeshServiceSpec {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Port {
+    /// Unique within the service.
     pub name: Label,
     /// The port that callers use.
     pub port: PortNumber,
@@ -144,6 +147,7 @@ pub struct Allow {
 ]))]
 #[serde(rename_all = "camelCase")]
 pub struct LoadBalancing {
+    /// `ConsistentHash` keeps the requests with one value of `hashHeader` on one replica.
     #[serde(default)]
     pub algorithm: Algorithm,
     /// Requests with the same value in this header go to the same replica.
@@ -171,7 +175,9 @@ pub struct Versioning {
     pub path_prefix: PathPrefix,
     /// Whether the application sees the path without the version's segment.
     pub strip_path: bool,
+    /// The header that names a version.
     pub header: HeaderName,
+    /// The query parameter that names a version.
     pub query_parameter: Parameter,
 }
 

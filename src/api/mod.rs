@@ -11,6 +11,8 @@ pub mod gateway;
 pub mod mesh_identity;
 pub mod mesh_service;
 pub mod rate_limit;
+pub mod reference;
+pub mod spelling;
 pub mod status;
 pub mod text;
 pub mod time;

@@ -2,19 +2,22 @@ use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Secret;
 use kube::api::{Patch, PatchParams};
-use kube::{Api, Client, ResourceExt};
+use kube::{Api, ResourceExt};
 use serde_json::json;
 
+use super::common::{Cluster, Output};
 use crate::controller::ca::{HELD_BY_ANNOTATION, ROTATE_ANNOTATION, SECRET, decode};
 use crate::pki::rotation::{Ca, Phase};
 
 #[derive(clap::Args)]
+#[command(mut_arg("namespace", |it| it.help("The operator's namespace [default: bowline-system]")))]
 pub struct Arguments {
     #[command(subcommand)]
     action: Action,
-    /// The operator's namespace
-    #[arg(long, short, global = true, default_value = "bowline-system")]
-    namespace: String,
+    #[command(flatten)]
+    cluster: Cluster,
+    #[command(flatten)]
+    output: Output,
 }
 
 #[derive(clap::Subcommand)]
@@ -25,24 +28,35 @@ enum Action {
     Rotate,
 }
 
-pub async fn run(Arguments { action, namespace }: Arguments) -> Result<()> {
-    let client = Client::try_default().await.context("cannot find a cluster; set KUBECONFIG")?;
+pub async fn run(Arguments { action, cluster, output }: Arguments) -> Result<()> {
+    let ((client, _), namespace) = (cluster.connect().await?, cluster.namespace.unwrap_or("bowline-system".into()));
     let secrets = Api::<Secret>::namespaced(client, &namespace);
     let secret = secrets.get_opt(SECRET).await?;
     let secret = secret
         .with_context(|| format!("there is no Secret {namespace}/{SECRET}; name the operator's namespace with -n"))?;
     let ca = decode(&secret)?;
     match action {
-        Action::Status => print!("{}", describe(&ca, &secret)),
+        Action::Status => output.show(&summary(&ca, &secret), || describe(&ca, &secret)),
         Action::Rotate => {
             ensure!(!ca.signer.external, "the CA is your own; renew its Secret, and Bowline follows");
             ensure!(ca.phase == Phase::Stable, "a rotation is under way; `bowline ca status` shows it");
             let metadata = json!({"resourceVersion": secret.resource_version(), "annotations": {ROTATE_ANNOTATION: Timestamp::now()}});
             secrets.patch(SECRET, &PatchParams::default(), &Patch::Merge(json!({"metadata": metadata}))).await?;
-            println!("Asked for a rotation. `bowline ca status` follows it.");
+            output.show(&json!({"asked": true}), || "Asked for a rotation. `bowline ca status` follows it.\n".into())
         }
     }
-    Ok(())
+}
+
+fn summary(ca: &Ca, secret: &Secret) -> serde_json::Value {
+    json!({
+        "phase": format!("{:?}", ca.phase.name()),
+        "since": ca.since,
+        "root": format!("{:016x}", ca.signer.root.id()),
+        "expires": ca.signer.expires(),
+        "nextRotation": ca.rotates_at().filter(|_| ca.phase == Phase::Stable),
+        "heldBy": secret.annotations().get(HELD_BY_ANNOTATION),
+        "endsAtLatest": ca.deadline(),
+    })
 }
 
 fn describe(ca: &Ca, secret: &Secret) -> String {

@@ -2,15 +2,23 @@
 
 mod ca;
 mod capture;
+mod check;
+mod common;
 mod crds;
+mod dashboard;
 mod echo;
+mod explain;
+mod history;
 mod ready;
+mod render;
+mod rollback;
+mod status;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use tracing_subscriber::EnvFilter;
 
 use crate::{agent, controller, dev};
@@ -22,6 +30,34 @@ enum Command {
     /// Run manifests on this machine, with real Envoys and no cluster
     #[command(after_help = "Example:\n  bowline dev examples/shop\n  curl -i http://127.0.0.1:8080/shop/v1/orders")]
     Dev(dev::Settings),
+    /// Find mistakes in manifests, with no cluster
+    #[command(after_help = "Examples:\n  bowline check examples/shop\n  \
+        kubectl kustomize examples/kustomize/production | bowline check --strict -")]
+    Check(check::Arguments),
+    /// Show the Kubernetes objects or the Envoy configuration that Bowline makes
+    #[command(after_help = "Examples:\n  bowline render examples/shop\n  \
+        bowline render -n shop --workload orders-v1 -o json")]
+    Render(render::Arguments),
+    /// Show what becomes of a request, and which objects decide it
+    #[command(
+        after_help = "Examples:\n  bowline explain -n shop --from web http://orders/items -H 'Accept-Version: 2'\n  \
+        bowline explain --gateway edge -X POST http://localhost/shop/v1/orders examples/shop"
+    )]
+    Explain(explain::Arguments),
+    /// Show services, open circuits, certificates and the callers of deprecated versions
+    #[command(after_help = "Examples:\n  bowline status -n shop\n  \
+        bowline status -A -o json")]
+    Status(status::Arguments),
+    /// Show an object's accepted specs, with who changed what
+    #[command(after_help = "Example:\n  bowline history -n shop ratelimit/orders")]
+    History(history::Arguments),
+    /// Go back to an earlier spec, and wait until it is in force
+    #[command(after_help = "Examples:\n  bowline rollback -n shop ratelimit/orders\n  \
+        bowline rollback -n shop meshservice/orders --to-revision 3 --dry-run")]
+    Rollback(rollback::Arguments),
+    /// Serve a page on this machine that draws who calls whom
+    #[command(after_help = "Example:\n  bowline dashboard -n shop")]
+    Dashboard(dashboard::Arguments),
     /// Run the control plane for a cluster
     Operator(controller::Settings),
     /// Run one pod's proxy: keep its certificate and run Envoy
@@ -43,6 +79,9 @@ enum Command {
         after_help = "A request may ask for ?status=503 and ?delay=250ms, or send x-echo-status and x-echo-delay."
     )]
     Echo(echo::Arguments),
+    /// Print a script that completes commands in a shell
+    #[command(after_help = "Example:\n  source <(bowline completions bash)")]
+    Completions { shell: clap_complete::Shell },
 }
 
 pub fn main() -> ExitCode {
@@ -73,6 +112,18 @@ fn run(command: Command) -> Result<()> {
             Command::Dev(settings) => dev::run(settings).await,
             Command::Operator(settings) => controller::run(settings).await,
             Command::Agent(settings) => agent::run(settings).await,
+            Command::Check(arguments) => check::run(arguments),
+            Command::Render(arguments) => render::run(arguments).await,
+            Command::Explain(arguments) => explain::run(arguments).await,
+            Command::Status(arguments) => status::run(arguments).await,
+            Command::History(arguments) => history::run(arguments).await,
+            Command::Rollback(arguments) => rollback::run(arguments).await,
+            Command::Dashboard(arguments) => dashboard::run(arguments).await,
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Command::command(), "bowline", &mut script);
+                common::print(&String::from_utf8_lossy(&script))
+            }
             Command::Capture(arguments) => capture::run(&arguments),
             Command::Ready(arguments) => ready::run(arguments).await,
             Command::Ca(arguments) => ca::run(arguments).await,

@@ -13,7 +13,8 @@ use crate::api::gateway::Infrastructure;
 use crate::api::mesh_service::Protocol;
 use crate::api::text::ServiceName;
 use crate::model::{Key, Terms, Trust};
-use crate::source::{Kind, Meta, Store, Subject};
+use crate::source::decode::{self, UnknownFields};
+use crate::source::{Kind, Meta, Object, Store, Subject};
 use crate::{digest, pod};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -61,6 +62,13 @@ impl Child {
             members.extend(head.map(|(name, value)| (name.to_owned(), value)));
         }
         Self { subject, manifest: body.to_string().into(), order: None }
+    }
+
+    /// As a watch would report it, if it is of a kind that the compiler reads.
+    pub fn object(&self) -> Option<Object> {
+        let value = self.value();
+        let metadata = decode::typed("metadata", &value["metadata"], UnknownFields::Ignore).ok()?;
+        decode::decode(self.subject.kind, &metadata, &value, UnknownFields::Ignore).ok()?
     }
 
     pub fn value(&self) -> Value {

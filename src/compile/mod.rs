@@ -1,7 +1,7 @@
 //! Pure: from the store and the time to the model, and a verdict on each object.
 //!
-//! Every part is a function of the store alone, once the grace of [`leaving`] is over. [`Compiler`] only remembers which parts an event made stale and what
-//! they were before, so that it reports nothing that did not change.
+//! Every part is a function of the store alone, once the grace of [`leaving`] is over. [`Compiler`] only remembers
+//! which parts an event made stale and what they were before, so that it reports nothing that did not change.
 
 mod children;
 mod fallback;
@@ -10,7 +10,7 @@ mod guards;
 mod identity;
 mod injection;
 mod leaving;
-mod policy;
+pub mod policy;
 mod resilience;
 pub mod resolve;
 mod service;
@@ -56,14 +56,14 @@ pub struct Changes {
 }
 
 #[derive(Debug, Default, PartialEq)]
-struct Output {
-    services: Table<Arc<Service>>,
-    gateways: Table<Arc<Gateway>>,
-    plain_services: Table<Arc<PlainService>>,
-    workloads: Table<Arc<Workload>>,
+pub struct Output {
+    pub services: Table<Arc<Service>>,
+    pub gateways: Table<Arc<Gateway>>,
+    pub plain_services: Table<Arc<PlainService>>,
+    pub workloads: Table<Arc<Workload>>,
     identities: Table<Arc<Terms>>,
     suspended: BTreeSet<Key>,
-    verdicts: BTreeMap<Subject, Arc<Verdict>>,
+    pub verdicts: BTreeMap<Subject, Arc<Verdict>>,
 }
 
 pub struct Compiler {
@@ -92,10 +92,15 @@ impl Compiler {
         &self.store
     }
 
+    pub fn output(&self) -> &Output {
+        &self.output
+    }
+
     pub fn apply(&mut self, event: Event) {
         let subject = match &event {
             Event::Upsert(object) => object.subject(),
             Event::Remove(subject) => subject.clone(),
+            Event::Accepted(revision) => revision.owner.clone(),
             Event::Installed(kind, installed) if *installed != self.store.missing.contains(kind) => return,
             Event::Installed(kind, true) => return self.change_all(|store| store.missing.retain(|it| it != kind)),
             Event::Installed(kind, false) => return self.change_all(|store| store.missing.extend([kind])),
@@ -107,6 +112,7 @@ impl Compiler {
         before.mark(&self.store, &subject);
         let changed = match event {
             Event::Upsert(object) => self.store.upsert(object),
+            Event::Accepted(revision) => self.store.restore(&revision),
             _ => self.store.remove(&subject),
         };
         if changed {

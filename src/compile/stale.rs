@@ -93,7 +93,6 @@ impl Stale {
                 }
             }
             Kind::EndpointSlice => self.plain_services.extend(services(store, subject)),
-            Kind::Deployment | Kind::ConfigMap | Kind::ServiceAccount | Kind::Event => {}
             Kind::Namespace => {
                 // Listeners may select it by its labels.
                 routes_in(store, &key.namespace).for_each(|route| self.route(store, &route));
@@ -120,6 +119,7 @@ impl Stale {
                     }
                 }
             }
+            _ => {}
         }
     }
 

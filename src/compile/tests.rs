@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::*;
 use crate::api::gateway::{CONTROLLER, GROUP};
 use crate::source::Kind;
-use crate::testing::{mesh, pod, seeded, upsert, upserts};
+use crate::testing::{pod, seeded, upsert, upserts};
 
 fn compile(compiler: &mut Compiler, manifests: &str) -> Changes {
     upserts(manifests).into_iter().for_each(|event| compiler.apply(event));
@@ -23,7 +23,7 @@ fn orders(compiler: &Compiler) -> &Service {
 
 #[test]
 fn an_edit_changes_only_its_service_and_a_repeat_changes_nothing() {
-    let mut compiler = Compiler::new(mesh());
+    let mut compiler = Compiler::new(Mesh::default());
     compile(&mut compiler, &(service("orders", "") + &service("stock", "")));
     let policy = object("CircuitPolicy", "policy", "service: orders, timeout: 1s");
     upserts(&policy).into_iter().for_each(|event| compiler.apply(event));
@@ -34,7 +34,7 @@ fn an_edit_changes_only_its_service_and_a_repeat_changes_nothing() {
 
 #[test]
 fn the_last_accepted_spec_stays_in_force_until_the_object_is_made_again() {
-    let mut compiler = Compiler::new(mesh());
+    let mut compiler = Compiler::new(Mesh::default());
     compile(&mut compiler, &(service("orders", "") + &object("RateLimit", "limit", "service: orders, requests: 5")));
     for (spec, expected) in [
         ("service: orders, requests: 0", "Invalid spec.requests"),
@@ -50,7 +50,7 @@ fn the_last_accepted_spec_stays_in_force_until_the_object_is_made_again() {
 
 #[test]
 fn a_service_that_was_never_valid_closes_its_pods() {
-    let mut compiler = Compiler::new(mesh());
+    let mut compiler = Compiler::new(Mesh::default());
     compiler.apply(upsert(&pod("orders-1", "orders", json!({"app": "orders"}), "10.0.0.1")).unwrap());
     let changes = compile(&mut compiler, &service("orders", "mtls: Permissive, allow: [{methods: [get]}]"));
     let guard = &orders(&compiler).server.guard;
@@ -61,7 +61,7 @@ fn a_service_that_was_never_valid_closes_its_pods() {
 #[test]
 fn of_two_objects_for_one_thing_the_older_wins() {
     let aged = |name: &str, year: u32| format!("{name}, creationTimestamp: '{year}-01-01T00:00:00Z'");
-    let mut compiler = Compiler::new(mesh());
+    let mut compiler = Compiler::new(Mesh::default());
     let manifests = [
         service("orders", ""),
         object("ApiVersion", &aged("a", 2002), "service: orders, version: '1'"),
@@ -92,7 +92,7 @@ fn a_fallback_that_closes_a_loop_is_not_accepted_and_the_chain_stays() {
             .map(|it| Some(it.resilience.stand_in.as_ref()?.service.name.to_string()))
             .collect()
     };
-    let mut compiler = Compiler::new(mesh());
+    let mut compiler = Compiler::new(Mesh::default());
     compile(
         &mut compiler,
         &(["a", "b", "c"].map(|it| service(it, "")).concat() + &falls_back("a", "b") + &falls_back("b", "c")),
@@ -109,7 +109,7 @@ fn a_fallback_that_closes_a_loop_is_not_accepted_and_the_chain_stays() {
 
 #[test]
 fn a_version_changes_phase_at_its_dates_with_no_event() {
-    let mut compiler = Compiler::new(mesh());
+    let mut compiler = Compiler::new(Mesh::default());
     let version =
         object("ApiVersion", "v1", "service: orders, version: v1, deprecatedAt: 2030-01-01, sunsetAt: 2031-01-01");
     compile(&mut compiler, &(service("orders", "") + &version));
@@ -125,7 +125,7 @@ fn a_version_changes_phase_at_its_dates_with_no_event() {
 
 #[test]
 fn a_generated_route_serves_nothing_once_its_guards_are_gone() {
-    let mut compiler = Compiler::new(mesh());
+    let mut compiler = Compiler::new(Mesh::default());
     let guarded = service("orders", "expose: {gateway: {name: edge}, ipFilter: {allow: [10.0.0.0/8]}}");
     let verdicts = compile(&mut compiler, &(gateway("edge", 80) + &guarded)).verdicts;
     let children = verdicts.iter().flat_map(|change| &change.new.as_ref().unwrap().children);
@@ -269,7 +269,7 @@ fn gateway_api_universe() -> Vec<Value> {
 }
 
 fn from_nothing(store: &Store, subjects: &BTreeSet<Subject>, now: Timestamp) -> Output {
-    let mut compiler = Compiler { store: store.clone(), ..Compiler::new(mesh()) };
+    let mut compiler = Compiler { store: store.clone(), ..Compiler::new(Mesh::default()) };
     subjects.iter().for_each(|subject| compiler.stale.mark(store, subject));
     compiler.compile(now);
     compiler.output
@@ -283,7 +283,7 @@ proptest! {
         start in prop::sample::subsequence(universe(), 0..120).prop_shuffle(),
         batches in prop::collection::vec(prop::collection::vec(prop::sample::select(universe()), 1..4), 1..40),
     ) {
-        let (mut compiler, mut subjects) = (Compiler::new(mesh()), BTreeSet::new());
+        let (mut compiler, mut subjects) = (Compiler::new(Mesh::default()), BTreeSet::new());
         let mut now = Timestamp::UNIX_EPOCH;
         for batch in [start].into_iter().chain(batches) {
             for event in batch {

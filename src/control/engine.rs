@@ -31,13 +31,12 @@ pub struct Engine {
 
 impl Engine {
     pub fn new(mesh: Mesh) -> Self {
-        Self {
-            compiler: Compiler::new(mesh.clone()),
-            mesh,
-            catalog: Arc::default(),
-            limits: Arc::default(),
-            published: HashMap::new(),
-        }
+        let (compiler, catalog) = (Compiler::new(mesh.clone()), Arc::<Catalog>::default());
+        catalog.publish(Publication {
+            bundles: Vec::from_iter(envoy::telemetry_bundle(&mesh.telemetry)),
+            ..Publication::default()
+        });
+        Self { mesh, compiler, catalog, limits: Arc::default(), published: HashMap::new() }
     }
 
     pub fn catalog(&self) -> &Arc<Catalog> {

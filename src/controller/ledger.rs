@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use super::status::{self, Progress};
 use super::write::{Action, Outcome, Write};
-use super::{drift, event};
+use super::{drift, event, revision};
 use crate::compile::verdict::Detail;
 use crate::compile::{Change, Child, Verdict};
 use crate::model::Scope;
@@ -193,6 +193,8 @@ impl Ledger {
         {
             let Some(verdict) = self.verdicts.get(&subject).cloned() else { continue };
             let mut actions = self.child_actions(&subject, &verdict, time);
+            let (missing, surplus) = self.revision_actions(&subject, &verdict);
+            actions.extend(missing);
             let child = actions
                 .first()
                 .map(|(child, _)| (child.clone(), self.failures.get(child).map(|it| it.message.clone())));
@@ -201,6 +203,7 @@ impl Ledger {
             if let Some(wait) = secret.and_then(|(_, renews)| Duration::try_from(time.duration_until(renews)).ok()) {
                 self.wake(&subject, now + wait);
             }
+            actions.extend(surplus);
             let progress = Progress { tallies: verdict.scopes.iter().map(tally).collect(), child, secret };
             actions.extend(
                 self.status_action(&subject, &verdict, &progress, now, time).map(|action| (subject.clone(), action)),
@@ -254,6 +257,24 @@ impl Ledger {
             .filter(|it| matches!(it.kind, Kind::HttpRoute | Kind::Secret));
         let surplus = live.filter(|it| verdict.children.iter().all(|child| child.subject != **it));
         outdated.chain(surplus.map(|child| (child.clone(), Action::Delete))).collect()
+    }
+
+    /// `Ready` waits for the revision, so that a spec which was ever ready survives a restart.
+    fn revision_actions(
+        &self,
+        owner: &Subject,
+        verdict: &Verdict,
+    ) -> (Option<(Subject, Action)>, Vec<(Subject, Action)>) {
+        let (meta, kept) = (&verdict.meta, revision::of(&verdict.meta, self.children.get(owner).into_iter().flatten()));
+        let applied =
+            self.live.get(owner).filter(|live| live.uid == *meta.uid).and_then(|live| live.applied.as_deref());
+        let is_due =
+            verdict.accepted.is_ok() && !meta.deleting && kept.last().is_none_or(|(last, _)| *last < meta.generation);
+        let missing = applied
+            .filter(|it| is_due && it.generation == meta.generation)
+            .map(|it| revision::manifest(owner.kind, meta, it));
+        let surplus = kept.iter().rev().skip(revision::KEPT).map(|(_, subject)| ((*subject).clone(), Action::Delete));
+        (missing.map(|child| (child.subject.clone(), Action::Create(child.value()))), surplus.collect())
     }
 
     fn is_current(&self, child: &Child, time: Timestamp) -> bool {

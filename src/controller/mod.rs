@@ -9,8 +9,9 @@ mod fixtures;
 mod ledger;
 mod peers;
 mod reconciler;
+mod revision;
 mod rotator;
-mod status;
+pub mod status;
 mod token;
 mod write;
 
@@ -28,9 +29,10 @@ use tokio::task::JoinHandle;
 
 use self::reconciler::Reconciler;
 use self::rotator::Rotator;
+pub use self::write::FIELD_MANAGER;
 use crate::api::time::parse_duration;
 use crate::control::{Acceptor, Clients, Server};
-use crate::model::{Key, Mesh, TrustDomain};
+use crate::model::{Key, Mesh, Telemetry, TrustDomain};
 use crate::pki::rotation::Rules;
 use crate::pod::Installation;
 use crate::process::{self, Task};
@@ -70,12 +72,21 @@ pub struct Settings {
     ca: crate::control::CaSettings,
     #[command(flatten)]
     redis: ratelimit::Settings,
+    #[command(flatten)]
+    telemetry: Telemetry,
     /// How long a root rotation gives pods without a sidecar to read the changed Secret of their MeshIdentity
     #[arg(long, default_value = "10m", value_parser = parse_duration, value_name = "DURATION")]
     secret_delay: Duration,
     /// The chart's values for sidecars and gateways; without them, the operator injects nothing and runs no gateway
     #[arg(long, env = "BOWLINE_INSTALLATION", value_parser = parse_installation, value_name = "JSON")]
     installation: Option<Arc<Installation>>,
+}
+
+impl Settings {
+    pub fn mesh(&self) -> Mesh {
+        let (trust_domain, telemetry) = (self.trust_domain.clone(), self.telemetry.clone());
+        Mesh { trust_domain, max_lifetime: self.max_lifetime, loopback: false, telemetry }
+    }
 }
 
 fn parse_installation(json: &str) -> serde_json::Result<Arc<Installation>> {
@@ -103,7 +114,11 @@ async fn operate(settings: Settings, client: Client, farewells: &mut Farewells) 
     // It is ready once the API server can call its webhook, which then has the digest of the bundle in place.
     let (ready, is_ready) = watch::channel(None);
     let _health = match settings.health_listen {
-        Some(address) => Some(Task::spawn(serve_health(net::listen(address).await?, is_ready.clone()))),
+        Some(address) => {
+            let listener = net::listen(address).await?;
+            tracing::info!(address = %listener.local_addr()?, "serving probes and metrics");
+            Some(Task::spawn(serve_health(listener, is_ready.clone())))
+        }
         None => None,
     };
 
@@ -114,11 +129,14 @@ async fn operate(settings: Settings, client: Client, farewells: &mut Farewells) 
     tracing::info!(root = format!("{:016x}", authority.trust().root), "loaded the CA");
     let authority = watch::Sender::new(Arc::new(authority));
     let acceptor = Arc::new(Acceptor::new(authority.subscribe(), Clients::Mesh));
-    let mesh =
-        Mesh { trust_domain: settings.trust_domain.clone(), max_lifetime: settings.max_lifetime, loopback: false };
-    let reconciler =
-        Reconciler::start(client.clone(), mesh, settings.installation.clone(), acceptor.clone(), authority.subscribe())
-            .await?;
+    let reconciler = Reconciler::start(
+        client.clone(),
+        settings.mesh(),
+        settings.installation.clone(),
+        acceptor.clone(),
+        authority.subscribe(),
+    )
+    .await?;
 
     // Only now, so that an agent finds either no operator or one that knows everything.
     let listener = net::listen(settings.listen).await?;

@@ -42,7 +42,7 @@ pub struct Reconciler {
     authority: watch::Receiver<Arc<Authority>>,
     updates: mpsc::Receiver<Update>,
     named: NamedWatches,
-    _watches: Vec<Task>,
+    watches: Vec<Task>,
 }
 
 impl Reconciler {
@@ -55,22 +55,31 @@ impl Reconciler {
         authority: watch::Receiver<Arc<Authority>>,
     ) -> Result<Self> {
         let (sender, updates) = mpsc::channel(BATCH);
-        let mut unlisted: BTreeSet<_> = Kind::watched().map(Feed::All).collect();
-        let watches =
-            unlisted.iter().map(|feed| Task::spawn(follow(client.clone(), feed.clone(), sender.clone()))).collect();
-        let named = NamedWatches::new(client.clone(), sender);
+        let named = NamedWatches::new(client.clone(), sender.clone());
         let (engine, ledger, peers) = (Engine::new(mesh), Ledger::default(), Peers::new(acceptor));
-        let mut reconciler = Self { client, engine, ledger, peers, authority, updates, named, _watches: watches };
+        let mut reconciler = Self { client, engine, ledger, peers, authority, updates, named, watches: Vec::new() };
         installation.into_iter().for_each(|it| reconciler.engine.apply(Event::Installation(it)));
         reconciler.follow_authority();
-        while !unlisted.is_empty() {
-            let update = reconciler.updates.recv().await.context("the watches ended")?;
-            unlisted.retain(|feed| Some(feed) != update.complete.as_ref());
-            reconciler.absorb(update);
-        }
+        // A revision counts only for an object that is known.
+        let (revisions, objects) = Kind::watched().partition(|kind| *kind == Kind::ControllerRevision);
+        reconciler.watch(objects, &sender).await?;
+        reconciler.watch(revisions, &sender).await?;
         reconciler.read_named().await;
         reconciler.publish();
         Ok(reconciler)
+    }
+
+    /// Returns once each has been listed.
+    async fn watch(&mut self, kinds: Vec<Kind>, sender: &mpsc::Sender<Update>) -> Result<()> {
+        let mut unlisted: BTreeSet<_> = kinds.into_iter().map(Feed::All).collect();
+        self.watches
+            .extend(unlisted.iter().map(|feed| Task::spawn(follow(self.client.clone(), feed.clone(), sender.clone()))));
+        while !unlisted.is_empty() {
+            let update = self.updates.recv().await.context("the watches ended")?;
+            unlisted.retain(|feed| Some(feed) != update.complete.as_ref());
+            self.absorb(update);
+        }
+        Ok(())
     }
 
     pub fn catalog(&self) -> Arc<Catalog> {

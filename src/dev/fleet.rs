@@ -11,12 +11,12 @@ use serde_json::{Value, json};
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 
-use super::manifests::Manifests;
 use super::port::Reservation;
 use super::replica::{Launcher, Replica};
 use crate::compile::resolve::Shape;
 use crate::compile::{gateway_listeners, gateway_name};
 use crate::model::Key;
+use crate::source::manifests::Manifests;
 use crate::source::object::GATEWAY_LABEL;
 use crate::source::store::in_namespace;
 use crate::source::{Event, Kind, Meta, Object, Pod, Store, Subject};
@@ -51,15 +51,15 @@ impl Fleet {
 
     /// They get no traffic before [`Self::admit_new`].
     pub fn start_missing(&mut self, manifests: &Manifests) -> Result<()> {
-        let workloads = manifests.deployments().flat_map(|(key, deployment)| {
+        let workloads = manifests.workloads().flat_map(|(owner, deployment)| {
             deployment.applications.iter().enumerate().map(|(index, application)| Purpose {
-                owner: Subject::new(Kind::Deployment, key),
+                owner: owner.clone(),
                 index,
                 template: deployment.template.clone(),
                 application: *application,
             })
         });
-        self.wanted = manifests.gateways().iter().map(gateway).chain(workloads).collect();
+        self.wanted = own_gateways(manifests).iter().map(gateway).chain(workloads).collect();
         for purpose in &self.wanted {
             if self.replicas.iter().all(|(running, _)| running != purpose) {
                 self.started += 1;
@@ -149,7 +149,11 @@ impl Fleet {
         let describe = |it: &(Purpose, Replica)| json!({"inbound": addresses(store, it), "outbound": it.1.outbound.address, "admin": it.1.admin.address, "metrics": it.1.health.address});
         let replicas =
             |key: &Key| self.of_kind(Kind::Deployment).filter(|it| it.0.owner.key == *key).map(describe).collect();
-        manifests.deployments().map(|(key, _)| (key.to_string(), replicas(key))).collect()
+        manifests.workloads().map(|(Subject { key, .. }, _)| (key.to_string(), replicas(key))).collect()
+    }
+
+    pub fn health_ports(&self) -> Vec<(String, SocketAddr)> {
+        self.replicas.iter().map(|(_, it)| (it.pod.meta.key.to_string(), it.health.address)).collect()
     }
 
     pub fn summary(&self, store: &Store) -> String {
@@ -164,6 +168,15 @@ impl Fleet {
         }
         text
     }
+}
+
+fn own_gateways(manifests: &Manifests) -> Vec<Key> {
+    let mut store = Store::default();
+    let relevant = manifests.objects().filter(|it| matches!(it, Object::Gateway(_) | Object::GatewayClass(_)));
+    let subjects: Vec<_> =
+        relevant.inspect(|object| _ = store.upsert((*object).clone())).map(Object::subject).collect();
+    let is_own = |it: &Subject| it.kind == Kind::Gateway && crate::compile::gateway::spec(&store, &it.key).is_some();
+    subjects.into_iter().filter(is_own).map(|it| it.key).collect()
 }
 
 fn gateway(key: &Key) -> Purpose {

@@ -1,10 +1,10 @@
 //! A mesh on loopback: the real control plane, agents and Envoys, with files in place of the API server.
 
 mod fleet;
-pub mod manifests;
 mod port;
 mod replica;
 mod rotator;
+mod view;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -15,20 +15,22 @@ use anyhow::{Context, Result, bail};
 use jiff::Timestamp;
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
+use tokio::sync::watch;
 
 use self::fleet::Fleet;
-use self::manifests::Manifests;
 use self::replica::{Launcher, Tokens};
 use self::rotator::Rotator;
+use self::view::View;
 use crate::agent::envoy;
-use crate::compile::{Change, Verdict};
+use crate::compile::{Change, Child, Verdict};
 use crate::control::{Acceptor, CaSettings, Clients, Engine, Server};
-use crate::model::{Mesh, TrustDomain};
+use crate::dashboard;
+use crate::model::{Mesh, Telemetry};
 use crate::pki::rotation::Rules;
 use crate::process::{self, Task};
 use crate::ratelimit::{self, Redis, Store};
-use crate::source::decode::{self, UnknownFields};
 use crate::source::files::{Diagnostic, Inputs, Texts};
+use crate::source::manifests::Manifests;
 use crate::source::{Event, Subject};
 
 /// Files are polled, which sees every way of saving one. An edit counts once two reads agree, so half a write does not.
@@ -55,13 +57,16 @@ pub struct Settings {
     ca: CaSettings,
     #[command(flatten)]
     redis: ratelimit::Settings,
+    #[command(flatten)]
+    telemetry: Telemetry,
 }
 
 pub async fn run(settings: Settings) -> Result<()> {
     let inputs = Inputs::new(settings.paths.clone());
     let termination = process::termination()?;
     let texts = inputs.read();
-    let (manifests, errors) = Manifests::default().reload(&texts);
+    let no_manifests = Manifests::new("default", true);
+    let (manifests, errors) = no_manifests.reload(&texts);
     if !errors.is_empty() {
         errors.iter().for_each(|error| eprintln!("{error}"));
         bail!("the manifests have errors");
@@ -71,7 +76,7 @@ pub async fn run(settings: Settings) -> Result<()> {
     envoy::check_release(&binary).await?;
 
     let folder = process::private_folder()?;
-    let mesh = Mesh { trust_domain: TrustDomain::default(), max_lifetime: Mesh::DEFAULT_MAX_LIFETIME, loopback: true };
+    let mesh = Mesh { loopback: true, telemetry: settings.telemetry, ..Mesh::default() };
     let trust_bundle = folder.path().join("ca.crt");
     let rules = Rules { trust_domain: mesh.trust_domain.clone(), root_lifetime: settings.ca.root_lifetime };
     let rotator = Rotator::new(rules, settings.ca.issuer, trust_bundle.clone())?;
@@ -91,10 +96,17 @@ pub async fn run(settings: Settings) -> Result<()> {
     let server = Server::new(engine.catalog().clone(), acceptor, launcher.tokens.clone(), mesh.max_lifetime, limits);
     let _server = Task::spawn(server.run(listener));
 
+    let ((view, viewed), catalog, listener) =
+        (watch::channel(View::default()), engine.catalog().clone(), dashboard::listen(0).await?);
+    let dashboard_address = listener.local_addr()?;
+    let _dashboard = Task::spawn(dashboard::serve(listener, move || view::overview(viewed.clone(), catalog.clone())));
+
     let mut dev = Dev {
         engine,
         fleet: Fleet::new(launcher, settings.port),
-        manifests: Manifests::default(),
+        manifests: no_manifests,
+        view,
+        dashboard: dashboard_address,
         verdicts: BTreeMap::new(),
         ready_file: settings.ready_file,
         addresses: Value::Null,
@@ -116,6 +128,8 @@ struct Dev {
     ready_file: Option<PathBuf>,
     addresses: Value,
     reported: BTreeSet<Diagnostic>,
+    view: watch::Sender<View>,
+    dashboard: std::net::SocketAddr,
 }
 
 impl Dev {
@@ -185,20 +199,23 @@ impl Dev {
         loop {
             let changes = self.engine.publish(Timestamp::now());
             if changes.is_empty() {
+                let written = |(subject, verdict): (&Subject, &Arc<Verdict>)| {
+                    Some((self.manifests.document(subject)?.clone(), verdict.clone()))
+                };
+                self.view.send_replace(View {
+                    objects: self.verdicts.iter().filter_map(written).collect(),
+                    pods: self.fleet.health_ports(),
+                });
                 return Ok(());
             }
             for Change { key, old, new } in changes {
-                let dropped =
-                    old.iter().flat_map(|it| &it.children).filter(|child| !self.manifests.has(&child.subject));
+                let dropped = old
+                    .iter()
+                    .flat_map(|it| &it.children)
+                    .filter(|child| self.manifests.document(&child.subject).is_none());
                 dropped.for_each(|child| self.engine.apply(Event::Remove(child.subject.clone())));
-                for child in new.iter().flat_map(|verdict| &verdict.children) {
-                    let value = child.value();
-                    let metadata = decode::typed("metadata", &value["metadata"], UnknownFields::Ignore)?;
-                    if let Some(object) = decode::decode(child.subject.kind, &metadata, &value, UnknownFields::Ignore)?
-                    {
-                        self.engine.apply(Event::Upsert(object));
-                    }
-                }
+                let children = new.iter().flat_map(|verdict| &verdict.children).filter_map(Child::object);
+                children.for_each(|object| self.engine.apply(Event::Upsert(object)));
                 match new {
                     Some(verdict) => self.verdicts.insert(key, verdict),
                     None => self.verdicts.remove(&key),
@@ -209,12 +226,13 @@ impl Dev {
 
     /// Prints what is wrong now and was not before.
     fn report(&mut self, errors: Vec<Diagnostic>) {
-        let mut current: BTreeSet<_> = errors.into_iter().chain(self.manifests.warnings()).collect();
-        for (subject, verdict) in &self.verdicts {
-            let faults = verdict.faults().into_iter().map(|fault| (fault.field.as_str(), fault.to_string()));
-            let findings = faults.chain(verdict.warnings.iter().map(|it| (it.field.as_str(), it.message.clone())));
-            current.extend(findings.filter_map(|(field, message)| self.manifests.locate(subject, field, &message)));
-        }
+        let judged = self
+            .verdicts
+            .iter()
+            .flat_map(|(subject, it)| it.faults().into_iter().chain(&it.warnings).map(move |fault| (subject, fault)));
+        let warned = self.manifests.workloads().filter_map(|(subject, it)| Some((subject, it.warning.as_ref()?)));
+        let found = judged.chain(warned).filter_map(|(subject, fault)| self.manifests.locate(subject, fault));
+        let current: BTreeSet<_> = found.chain(errors).collect();
         current.difference(&self.reported).for_each(|diagnostic| eprintln!("{diagnostic}"));
         self.reported = current;
     }
@@ -223,6 +241,7 @@ impl Dev {
         let (launcher, store) = (self.fleet.launcher(), self.engine.store());
         let addresses = json!({
             "operator": launcher.operator,
+            "dashboard": self.dashboard,
             "trustBundle": launcher.trust_bundle,
             "gateways": self.fleet.gateways(store),
             "workloads": self.fleet.workloads(store, &self.manifests),
@@ -231,7 +250,11 @@ impl Dev {
             if let Some(file) = &self.ready_file {
                 write_atomically(file, &format!("{addresses:#}\n"))?;
             }
-            eprintln!("{}Following edits; Ctrl-C stops.", self.fleet.summary(store));
+            eprintln!(
+                "{}Dashboard: http://{}/\nFollowing edits; Ctrl-C stops.",
+                self.fleet.summary(store),
+                self.dashboard
+            );
             self.addresses = addresses;
         }
         Ok(())

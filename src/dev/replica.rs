@@ -88,6 +88,7 @@ impl Replica {
         agent
             .arg0("bowline")
             .args(["agent", "--name", &pod.meta.key.to_string(), "--operator", &launcher.operator.to_string()])
+            .args(["--service", &pod.service_account])
             .args(["--admin", &admin.address.to_string(), "--drain-timeout", DRAIN_TIMEOUT])
             .args(
                 [

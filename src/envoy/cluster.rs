@@ -26,7 +26,9 @@ use prost::{Message, Name};
 use super::proto::{self, any, core, duration, number};
 use super::{Kind, Resource, Stage, names, tls};
 use crate::model::policy::ONE_POD;
-use crate::model::{Balancing, Ejection, Endpoint, MESH_SOCKET_PRIORITY, Port, Protocol, Server, Service, TUNNEL_PORT};
+use crate::model::{
+    Balancing, Collector, Ejection, Endpoint, MESH_SOCKET_PRIORITY, Port, Protocol, Server, Service, TUNNEL_PORT,
+};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// Below the keep-alive of common HTTP/1 servers, so that they do not close a connection under a request.
@@ -106,6 +108,15 @@ pub fn plain(name: &str, protocol: Protocol) -> Resource {
 
 fn application_idle_timeout(protocol: Protocol) -> Option<Duration> {
     (protocol == Protocol::Http1).then_some(APPLICATION_IDLE_TIMEOUT)
+}
+
+/// A name that does not resolve holds nothing up.
+pub fn collector(Collector { host, port }: &Collector) -> Resource {
+    encode(&Cluster {
+        cluster_discovery_type: Some(ClusterDiscoveryType::Type(DiscoveryType::StrictDns.into())),
+        wait_for_warm_on_init: proto::flag(false),
+        ..fixed(names::COLLECTOR, proto::host_and_port(host.clone(), *port), Protocol::Http2, None)
+    })
 }
 
 /// Leads to the internal listener of the same name.

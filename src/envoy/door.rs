@@ -10,20 +10,20 @@ use envoy_types::pb::envoy::config::route::v3::{RouteAction, RouteConfiguration,
 use super::listener::{self, Hop};
 use super::{Resource, Stage, names, route};
 use crate::model::policy::Policy;
-use crate::model::{Door, Protocol};
+use crate::model::{Door, Mesh, Protocol};
 
 const TABLE: &str = "proxy";
 const NOT_ALLOWED: &str = "No MeshService of this name and port lists this caller in spec.allow.";
 
-pub fn proxy(address: SocketAddr, namespace: &str, doors: &[Door]) -> [Resource; 2] {
+pub fn proxy(mesh: &Mesh, address: SocketAddr, namespace: &str, doors: &[Door]) -> [Resource; 2] {
     let refusals =
-        [route::any_path(), connect()].map(|it| route::refuse(it, 403, Reason::CallerNotAllowed, NOT_ALLOWED));
+        [route::any_path(), connect()].map(|it| route::refuse(it, 403, Reason::CallerNotAllowed, NOT_ALLOWED, 0));
     let hosts = doors.iter().map(|door| host(door, namespace, is_default_port(door, doors)));
     let table = RouteConfiguration {
         virtual_hosts: hosts.chain([route::host(vec!["*".into()], refusals.into())]).collect(),
         ..route::table(TABLE, &Policy::Forward, Vec::new())
     };
-    let listener = listener::bound(address, vec![listener::chain(listener::http(TABLE, Hop::Proxy))]);
+    let listener = listener::bound(address, vec![listener::chain(listener::http(&mesh.telemetry, TABLE, Hop::Proxy))]);
     [listener::encode(&listener), route::encode(Stage::Entry, &table)]
 }
 
@@ -49,7 +49,7 @@ fn host(Door { service, port }: &Door, namespace: &str, is_default_port: bool) -
     let tunnel = route::forward(connect(), RouteAction { upgrade_configs: vec![tunnel], ..action.clone() });
     let request = match port.protocol {
         Protocol::Tcp => {
-            route::refuse(route::any_path(), 400, Reason::NoRoute, "This is a TCP port; reach it with CONNECT.")
+            route::refuse(route::any_path(), 400, Reason::NoRoute, "This is a TCP port; reach it with CONNECT.", 0)
         }
         Protocol::Http1 | Protocol::Http2 => route::forward(route::any_path(), action),
     };

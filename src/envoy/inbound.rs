@@ -20,14 +20,14 @@ use super::listener::{self, Hop};
 use super::proto::{self, any, core, number};
 use super::{Kind, Resource, Stage, cluster, names, route, tls};
 use crate::model::policy::{Inbound, Policy};
-use crate::model::{Binding, INBOUND_PORT, Protocol, ServedPort, Server, Sidecar, TUNNEL_PORT, TrustDomain};
+use crate::model::{Binding, INBOUND_PORT, Mesh, Protocol, ServedPort, Server, Sidecar, TUNNEL_PORT};
 
 /// One port of one of the pod's services.
 #[derive(Clone, Copy)]
 struct Offer<'a> {
     server: &'a Server,
     served: &'a ServedPort,
-    trust_domain: &'a TrustDomain,
+    mesh: &'a Mesh,
 }
 
 /// What listens on one port.
@@ -38,9 +38,9 @@ struct Socket {
     inspected: bool,
 }
 
-pub fn resources(trust_domain: &TrustDomain, sidecar: &Sidecar) -> Vec<Resource> {
+pub fn resources(mesh: &Mesh, sidecar: &Sidecar) -> Vec<Resource> {
     let offers: Vec<_> = (sidecar.served.iter())
-        .flat_map(|it| it.ports.iter().map(|served| Offer { server: &it.server, served, trust_domain }))
+        .flat_map(|it| it.ports.iter().map(|served| Offer { server: &it.server, served, mesh }))
         .collect();
     let mut by_address: BTreeMap<_, Vec<_>> = BTreeMap::new();
     offers.iter().for_each(|offer| by_address.entry(offer.served.inbound).or_default().push(*offer));
@@ -98,14 +98,14 @@ impl Offer<'_> {
         listener::chain(if self.is_tcp() {
             listener::tcp(&self.application())
         } else {
-            listener::http(&self.name(), Hop::Mesh)
+            listener::http(&self.mesh.telemetry, &self.name(), Hop::Inbound)
         })
     }
 
     fn mutual_tls(&self) -> FilterChain {
         if !self.is_tcp() {
             return FilterChain {
-                transport_socket: Some(tls::server(self.trust_domain, &["h2", "http/1.1"])),
+                transport_socket: Some(tls::server(&self.mesh.trust_domain, &["h2", "http/1.1"])),
                 ..self.plaintext()
             };
         }
@@ -115,7 +115,7 @@ impl Offer<'_> {
         let rules = Filter { name: self.name(), config_type: Some(filter::ConfigType::ConfigDiscovery(source)) };
         FilterChain {
             filters: vec![rules, listener::tcp_after_handshake(&self.application())],
-            transport_socket: Some(tls::server(self.trust_domain, &[])),
+            transport_socket: Some(tls::server(&self.mesh.trust_domain, &[])),
             ..Default::default()
         }
     }

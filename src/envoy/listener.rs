@@ -21,7 +21,8 @@ use envoy_types::pb::google::protobuf::Any;
 use prost::Message;
 
 use super::proto::{self, FOREVER, any, core, duration, flag, number};
-use super::{Kind, Resource, Stage, names, route};
+use super::{Kind, Resource, Stage, names, route, telemetry};
+use crate::model::Telemetry;
 
 const EDGE_HEADERS_TIMEOUT: Duration = Duration::from_secs(10);
 const EDGE_IDLE_TIMEOUT: Duration = Duration::from_mins(5);
@@ -39,7 +40,10 @@ const EARLY_BYTES: u32 = 16 << 10;
 /// Where an HTTP listener stands.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Hop {
-    Mesh,
+    /// In front of the pod's application.
+    Inbound,
+    /// In place of a service.
+    Outbound,
     /// In place of one pod of a service.
     Direct,
     /// Behind a gateway, a proxy or a failed call, in the same Envoy.
@@ -47,17 +51,15 @@ pub enum Hop {
     /// As the HTTP proxy of an application.
     Proxy,
     /// In a gateway, facing clients that are not trusted.
-    Edge {
-        trusted_hops: u8,
-    },
+    Edge { trusted_hops: u8 },
 }
 
-pub fn http(table: &str, hop: Hop) -> Filter {
+pub fn http(telemetry: &Telemetry, table: &str, hop: Hop) -> Filter {
     let edge = matches!(hop, Hop::Edge { .. });
     let filter_name = match hop {
         Hop::Direct => bowline_filter::DIRECT_FILTER,
         Hop::Door => bowline_filter::DOOR_FILTER,
-        Hop::Mesh | Hop::Proxy | Hop::Edge { .. } => route::FILTER,
+        Hop::Inbound | Hop::Outbound | Hop::Proxy | Hop::Edge { .. } => route::FILTER,
     };
     let native = DynamicModuleFilter {
         dynamic_module_config: route::module(),
@@ -72,6 +74,7 @@ pub fn http(table: &str, hop: Hop) -> Filter {
     };
     let upgrades = ["websocket"].into_iter().chain((hop == Hop::Proxy).then_some("CONNECT"));
     let room = if edge { 1 } else { INNER_HEADROOM };
+    let tracing = telemetry::spans(telemetry, hop);
     let manager = HttpConnectionManager {
         stat_prefix: table.into(),
         route_specifier: Some(RouteSpecifier::Rds(Rds {
@@ -104,7 +107,11 @@ pub fn http(table: &str, hop: Hop) -> Filter {
         use_remote_address: flag(edge),
         // The route table appends it: Envoy would put the machine's own address in place of a loopback client's.
         skip_xff_append: true,
-        generate_request_id: flag(edge),
+        // Envoy samples by the request's ID.
+        generate_request_id: flag(edge || tracing.is_some()),
+        always_set_request_id_in_response: edge,
+        access_log: Vec::from_iter(telemetry::access_log(telemetry, hop)),
+        tracing,
         request_headers_timeout: edge.then_some(EDGE_HEADERS_TIMEOUT).and_then(duration),
         // Inside the mesh, a quiet stream is the applications' business.
         stream_idle_timeout: duration(if edge { EDGE_IDLE_TIMEOUT } else { FOREVER }),
@@ -170,6 +177,7 @@ pub fn captured(address: SocketAddr, stat_prefix: String, filter: Filter) -> Res
         bind_to_port: flag(false),
         stat_prefix,
         tcp_keepalive: None,
+        traffic_direction: core::TrafficDirection::Outbound.into(),
         ..bound(address, vec![chain(filter)])
     })
 }

@@ -11,6 +11,7 @@ mod proto;
 mod resource;
 mod route;
 mod service;
+mod telemetry;
 mod tls;
 mod workload;
 
@@ -20,5 +21,6 @@ mod tests;
 pub use gateway::{bundles as gateway_bundles, plain_bundles};
 pub use resource::{Bundle, BundleId, Kind, Resource, Stage};
 pub use service::bundles as service_bundles;
+pub use telemetry::{NAME_VARIABLE, bundle as telemetry_bundle};
 pub use tls::{BUNDLE_SECRET, CERTIFICATE_SECRET, bundle_secret, certificate_secret};
 pub use workload::{bundles as workload_bundles, identity_bundles, trust_bundle};

@@ -5,6 +5,8 @@ use std::net::SocketAddr;
 use crate::model::{Key, Protocol, Site};
 
 pub const READY_TABLE: &str = "ready";
+/// Where spans go.
+pub const COLLECTOR: &str = "collector";
 /// Connects to where a captured connection was going.
 pub const PASSTHROUGH: &str = "passthrough";
 

@@ -31,12 +31,24 @@ pub fn matcher(pattern: MatchPattern) -> StringMatcher {
 }
 
 pub fn address(address: SocketAddr) -> Option<core::Address> {
+    host_and_port(address.ip().to_string(), address.port())
+}
+
+pub fn host_and_port(host: String, port: u16) -> Option<core::Address> {
     let socket = core::SocketAddress {
-        address: address.ip().to_string(),
-        port_specifier: Some(core::socket_address::PortSpecifier::PortValue(address.port().into())),
+        address: host,
+        port_specifier: Some(core::socket_address::PortSpecifier::PortValue(port.into())),
         ..Default::default()
     };
     Some(core::Address { address: Some(core::address::Address::SocketAddress(socket)) })
+}
+
+pub fn grpc_service(cluster: &str) -> core::GrpcService {
+    let cluster = core::grpc_service::EnvoyGrpc { cluster_name: cluster.into(), ..Default::default() };
+    core::GrpcService {
+        target_specifier: Some(core::grpc_service::TargetSpecifier::EnvoyGrpc(cluster)),
+        ..Default::default()
+    }
 }
 
 /// Envoy waits for as long as it takes, since serving without a resource is worse than not serving yet.

@@ -43,8 +43,8 @@ pub fn filter_config(policy: &Policy) -> HashMap<String, Any> {
     [(FILTER.into(), any(config))].into()
 }
 
-pub fn refusal(status: u16, reason: Reason, detail: &str) -> HashMap<String, Any> {
-    filter_config(&Policy::Refuse { status, reason, detail: detail.into() })
+pub fn refusal(status: u16, reason: Reason, detail: &str, trusted_hops: u8) -> HashMap<String, Any> {
+    filter_config(&Policy::Refuse { status, reason, detail: detail.into(), trusted_hops })
 }
 
 pub fn matching(path: PathSpecifier) -> RouteMatch {
@@ -69,8 +69,8 @@ pub fn respond(r#match: RouteMatch, status: u16) -> Route {
     Route { r#match: Some(r#match), action: Some(Action::DirectResponse(response)), ..Default::default() }
 }
 
-pub fn refuse(r#match: RouteMatch, status: u16, reason: Reason, detail: &str) -> Route {
-    Route { typed_per_filter_config: refusal(status, reason, detail), ..respond(r#match, status) }
+pub fn refuse(r#match: RouteMatch, status: u16, reason: Reason, detail: &str, trusted_hops: u8) -> Route {
+    Route { typed_per_filter_config: refusal(status, reason, detail, trusted_hops), ..respond(r#match, status) }
 }
 
 /// `domains` is not empty.

@@ -36,14 +36,14 @@ pub fn bundles(mesh: &Mesh, service: &Service) -> Vec<Bundle> {
         if port.protocol != Protocol::Tcp && !service.gateways.is_empty() {
             let gate = names::gate(key, port.number);
             gates.extend([cluster::door(&gate), table(&gate, service, port, Some(service.gate.clone()))]);
-            gates.push(listener::internal(gate.clone(), listener::http(&gate, Hop::Door)));
+            gates.push(listener::internal(gate.clone(), listener::http(&mesh.telemetry, &gate, Hop::Door)));
         }
-        let (door, captured) = (names::door(key, port.number), filter(key, port, Hop::Mesh));
+        let (door, captured) = (names::door(key, port.number), filter(mesh, key, port, Hop::Outbound));
         let virtual_addresses = service.addresses.iter().map(|ip| SocketAddr::new(*ip, port.number));
         addresses.extend(
             virtual_addresses.map(|at| listener::captured(at, names::outbound(key, port.number), captured.clone())),
         );
-        doors.extend([cluster::door(&door), listener::internal(door, filter(key, port, Hop::Door))]);
+        doors.extend([cluster::door(&door), listener::internal(door, filter(mesh, key, port, Hop::Door))]);
     }
 
     let gateways: Vec<_> = service.gateways.iter().cloned().map(Audience::Gateway).collect();
@@ -76,12 +76,14 @@ pub fn bundles(mesh: &Mesh, service: &Service) -> Vec<Bundle> {
 }
 
 /// The filter that takes calls to one port of a service.
-pub fn filter(service: &Key, port: &Port, hop: Hop) -> Filter {
+pub fn filter(mesh: &Mesh, service: &Key, port: &Port, hop: Hop) -> Filter {
     match port.protocol {
         Protocol::Tcp => {
             listener::tcp(&names::subset(service, port.number, if hop == Hop::Direct { ONE_POD } else { ALL_PODS }))
         }
-        Protocol::Http1 | Protocol::Http2 => listener::http(&names::outbound(service, port.number), hop),
+        Protocol::Http1 | Protocol::Http2 => {
+            listener::http(&mesh.telemetry, &names::outbound(service, port.number), hop)
+        }
     }
 }
 

@@ -12,12 +12,13 @@ use serde_json::{Value, json};
 
 use super::*;
 use crate::compile::{Changes, Compiler};
-use crate::testing::{mesh, pod, upsert, upserts};
+use crate::model::Mesh;
+use crate::testing::{pod, upsert, upserts};
 
 /// The shop's children, and its model once they and some pods exist.
 fn shop() -> (Vec<Value>, Changes) {
     let compile = |objects: &[Value]| {
-        let mut compiler = Compiler::new(mesh());
+        let mut compiler = Compiler::new(Mesh::default());
         let events = upserts(&bowline_test_support::shop()).into_iter().chain(objects.iter().filter_map(upsert));
         events.for_each(|event| compiler.apply(event));
         compiler.compile(Timestamp::UNIX_EPOCH)
@@ -36,7 +37,7 @@ fn shop() -> (Vec<Value>, Changes) {
 }
 
 fn bundles() -> Vec<Bundle> {
-    let (mesh, (_, changes)) = (mesh(), shop());
+    let (mesh, (_, changes)) = (Mesh::default(), shop());
     let services = changes.services.iter().flat_map(|it| service_bundles(&mesh, it.new.as_ref().unwrap()));
     let gateways = changes.gateways.iter().flat_map(|it| gateway_bundles(&it.key, it.new.as_ref().unwrap()));
     let workloads = changes.workloads.iter().flat_map(|it| workload_bundles(&mesh, it.new.as_ref().unwrap()));

@@ -95,14 +95,10 @@ fn common(peer_id: MatchPattern, protocols: &[&str]) -> Option<CommonTlsContext>
 
 /// Not over ADS, which ends whenever the operator is away.
 fn from_agent(name: &str) -> SdsSecretConfig {
-    let agent = core::grpc_service::EnvoyGrpc { cluster_name: AGENT_CLUSTER.into(), ..Default::default() };
     let source = core::ApiConfigSource {
         api_type: core::api_config_source::ApiType::Grpc.into(),
         transport_api_version: core::ApiVersion::V3.into(),
-        grpc_services: vec![core::GrpcService {
-            target_specifier: Some(core::grpc_service::TargetSpecifier::EnvoyGrpc(agent)),
-            ..Default::default()
-        }],
+        grpc_services: vec![proto::grpc_service(AGENT_CLUSTER)],
         set_node_on_first_message_only: true,
         ..Default::default()
     };

@@ -15,17 +15,19 @@ pub fn bundles(mesh: &Mesh, workload: &Workload) -> Vec<Bundle> {
     let scopes = match &workload.role {
         Role::Gateway { gateway, listeners, trusted_hops } => {
             resources.extend(
-                listeners.iter().map(|(address, sites)| gateway::listener(gateway, *address, sites, *trusted_hops)),
+                listeners
+                    .iter()
+                    .map(|(address, sites)| gateway::listener(mesh, gateway, *address, sites, *trusted_hops)),
             );
             vec![Scope::Gateway(gateway.clone())]
         }
         Role::Sidecar(sidecar) => {
-            resources.extend(inbound::resources(&mesh.trust_domain, sidecar));
+            resources.extend(inbound::resources(mesh, sidecar));
             match &sidecar.binding {
                 Binding::Loopback { outbound, doors, .. } => {
-                    resources.extend(door::proxy(*outbound, &workload.account.namespace, doors));
+                    resources.extend(door::proxy(mesh, *outbound, &workload.account.namespace, doors));
                 }
-                Binding::Captured { ips, addressable: true } => bundles = addresses(sidecar, ips),
+                Binding::Captured { ips, addressable: true } => bundles = addresses(mesh, sidecar, ips),
                 Binding::Captured { addressable: false, .. } => {}
             }
             sidecar.served.iter().flat_map(|served| served.server.scopes()).collect()
@@ -49,7 +51,7 @@ fn ready_table() -> Resource {
 }
 
 /// One small bundle for each address, so that a pod's coming and going changes nothing else in its callers.
-fn addresses(sidecar: &Sidecar, ips: &[IpAddr]) -> Vec<Bundle> {
+fn addresses(mesh: &Mesh, sidecar: &Sidecar, ips: &[IpAddr]) -> Vec<Bundle> {
     let mut served: Vec<_> = sidecar.served.iter().collect();
     // Of two services on one port, it is the headless one whose callers use pod addresses.
     served.sort_by_key(|served| !served.server.headless);
@@ -60,7 +62,7 @@ fn addresses(sidecar: &Sidecar, ips: &[IpAddr]) -> Vec<Bundle> {
         }
     }
     let bundles = owners.into_iter().map(|(address, (server, port))| {
-        let filter = service::filter(&server.key, port, Hop::Direct);
+        let filter = service::filter(mesh, &server.key, port, Hop::Direct);
         let listener = listener::captured(address, names::outbound(&server.key, port.number), filter);
         Bundle::new(format!("address/{address}"), server.callers.clone(), Vec::new(), vec![listener])
     });

@@ -38,6 +38,8 @@ pub struct Host {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Route {
+    /// The object that it comes from, for people.
+    pub origin: String,
     pub conditions: Conditions,
     pub headers: HeaderEdits,
     pub new_host: Option<String>,

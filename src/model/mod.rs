@@ -6,6 +6,7 @@
 mod gateway;
 mod identity;
 mod service;
+mod telemetry;
 mod workload;
 
 use std::fmt;
@@ -19,6 +20,7 @@ pub use gateway::{
 pub use identity::{KeyAlgorithm, Terms, Trust, TrustDomain};
 use serde::{Deserialize, Serialize};
 pub use service::{Balancing, Ejection, Endpoint, Port, Protocol, Resilience, Retry, Server, Service, StandIn, Subset};
+pub use telemetry::{Collector, Logged, Telemetry};
 pub use workload::{Binding, Door, Role, Served, ServedPort, Sidecar, Workload};
 
 /// Callers reach TCP services on this port of a pod, so that its sidecar need not wait for bytes to tell mTLS from
@@ -99,8 +101,16 @@ pub struct Mesh {
     pub max_lifetime: std::time::Duration,
     /// All pods share one machine, so sidecars are HTTP proxies and nothing is captured.
     pub loopback: bool,
+    pub telemetry: Telemetry,
 }
 
 impl Mesh {
     pub const DEFAULT_MAX_LIFETIME: std::time::Duration = std::time::Duration::from_hours(30 * 24);
+}
+
+impl Default for Mesh {
+    fn default() -> Self {
+        let (trust_domain, telemetry) = Default::default();
+        Self { trust_domain, max_lifetime: Self::DEFAULT_MAX_LIFETIME, loopback: false, telemetry }
+    }
 }

@@ -1,6 +1,5 @@
 //! An issuer's keys, and the tokens that they have signed.
 
-use jsonwebtoken::errors::ErrorKind;
 use jsonwebtoken::jwk::{AlgorithmParameters, Jwk, PublicKeyUse};
 use jsonwebtoken::{DecodingKey, Validation};
 use serde_json::{Value, json};
@@ -44,35 +43,43 @@ impl KeySet {
         if header.crit.is_some() {
             return Err(Refusal::Invalid("has a critical header"));
         }
+        // Only the signature: `check_claims` does the rest.
         let mut rules = Validation::new(header.alg);
-        rules.set_issuer(&[issuer]);
-        rules.set_audience(audiences);
-        (rules.leeway, rules.validate_aud) = (0, !audiences.is_empty());
-        rules.set_required_spec_claims(if rules.validate_aud { &["exp", "iss", "aud"] } else { &["exp", "iss"] });
-
+        (rules.validate_exp, rules.validate_aud) = (false, false);
+        rules.required_spec_claims.clear();
         // The token chooses neither the kind of key nor an algorithm that the key is not for.
         let fits = |key: &&Jwk| {
             header.kid.as_ref().zip(key.common.key_id.as_ref()).is_none_or(|(wanted, own)| wanted == own)
                 && key.common.key_algorithm.as_ref().is_none_or(|own| json!(own) == json!(header.alg))
         };
         let keys = self.0.iter().filter(fits).filter_map(|key| DecodingKey::from_jwk(key).ok());
-        for key in keys.filter(|key| key.family() == header.alg.family()) {
-            let flaw = match jsonwebtoken::decode::<Value>(token, &key, &rules).map_err(|error| error.into_kind()) {
-                Ok(data) if is_early(&data.claims) => "is not valid yet",
-                Ok(data) => return Ok(data.claims),
-                Err(ErrorKind::ExpiredSignature) => "has expired",
-                Err(ErrorKind::InvalidIssuer) => "is of another issuer",
-                Err(ErrorKind::InvalidAudience) => "is for another audience",
-                Err(ErrorKind::MissingRequiredClaim(_)) => "lacks exp, iss or aud",
-                Err(_) => continue,
-            };
-            return Err(Refusal::Invalid(flaw));
-        }
-        Err(Refusal::UnknownKey)
+        let mut keys = keys.filter(|key| key.family() == header.alg.family());
+        let signed = keys.find_map(|key| jsonwebtoken::decode::<Value>(token, &key, &rules).ok());
+        check_claims(signed.ok_or(Refusal::UnknownKey)?.claims, issuer, audiences)
     }
 }
 
-fn is_early(claims: &Value) -> bool {
+/// For explaining a request, and never for admitting one.
+pub fn read_unverified(token: &str, issuer: &str, audiences: &[String]) -> Result<Value, Refusal> {
+    let decoded =
+        jsonwebtoken::dangerous::insecure_decode(token).map_err(|_| Refusal::Invalid("is malformed or unsigned"))?;
+    check_claims(decoded.claims, issuer, audiences)
+}
+
+fn check_claims(claims: Value, issuer: &str, audiences: &[String]) -> Result<Value, Refusal> {
     let now = jiff::Timestamp::now().as_duration().as_secs_f64();
-    claims.get("nbf").is_some_and(|start| start.as_f64().is_none_or(|start| start > now + EARLY_SECONDS))
+    let names = |wanted: &String| {
+        claims["aud"] == **wanted || claims["aud"].as_array().is_some_and(|all| all.contains(&json!(wanted)))
+    };
+    let flaws = [
+        (claims["iss"] != issuer, "is of another issuer"),
+        (!audiences.is_empty() && !audiences.iter().any(names), "is for another audience"),
+        (!claims["exp"].is_number(), "lacks exp"),
+        (claims["exp"].as_f64().is_some_and(|end| end <= now), "has expired"),
+        (
+            claims.get("nbf").is_some_and(|it| it.as_f64().is_none_or(|start| start > now + EARLY_SECONDS)),
+            "is not valid yet",
+        ),
+    ];
+    flaws.into_iter().find(|(holds, _)| *holds).map_or(Ok(claims), |(_, flaw)| Err(Refusal::Invalid(flaw)))
 }

@@ -54,6 +54,26 @@ pub struct Installation {
     pub gateway_service_type: String,
 }
 
+impl Installation {
+    pub fn chart_defaults() -> Option<Self> {
+        let values: serde_json::Value =
+            serde_saphyr::from_str(include_str!("../../charts/bowline/values.yaml")).ok()?;
+        let (image, gateway) = (&values["image"], &values["gateway"]);
+        let installation = serde_json::json!({
+            "service": "bowline",
+            "address": "bowline.bowline-system.svc:15010",
+            "image": format!("{}:{}", image["repository"].as_str()?, image["tag"].as_str()?),
+            "imagePullPolicy": image["pullPolicy"],
+            "imagePullSecrets": image["pullSecrets"],
+            "sidecarResources": values["sidecar"]["resources"],
+            "gatewayResources": gateway["resources"],
+            "gatewayReplicas": gateway["replicas"],
+            "gatewayServiceType": gateway["serviceType"],
+        });
+        serde_json::from_value(installation).ok()
+    }
+}
+
 /// Reads the annotation `bowline.dev/<name>`.
 pub fn annotation<T>(
     annotations: &Annotations,

@@ -62,7 +62,10 @@ pub fn container(installation: &Installation, resources: &Resources, more_argume
     let mut container =
         unprivileged(installation, PROXY_CONTAINER, [arguments.into(), more_arguments].concat(), resources);
     let ready = json!({"path": "/ready", "port": HEALTH_PORT});
-    container["env"] = json!([{"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}]);
+    let from_pod = |name: &str, field: &str| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": field}}});
+    container["env"] =
+        json!([from_pod("POD_IP", "status.podIP"), from_pod("SERVICE_ACCOUNT", "spec.serviceAccountName")]);
+    container["ports"] = json!([{"name": "bowline-metrics", "containerPort": HEALTH_PORT}]);
     container["startupProbe"] =
         json!({"httpGet": ready, "periodSeconds": 1, "timeoutSeconds": 3, "failureThreshold": STARTUP_SECONDS});
     container["readinessProbe"] = json!({"httpGet": ready, "periodSeconds": 5, "timeoutSeconds": 3});

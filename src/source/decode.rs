@@ -16,6 +16,8 @@ use crate::api::mesh_service::TargetPort;
 use crate::api::{Fault, Spec};
 use crate::model::Key;
 
+pub const UNKNOWN_FIELD: &str = "is not a known field; check its spelling";
+
 /// What to do with a field of Bowline's kinds that this program does not know.
 #[derive(Clone, Copy, PartialEq)]
 pub enum UnknownFields {
@@ -48,8 +50,8 @@ pub fn decode(
         Kind::Namespace => Object::Namespace(Namespace { meta, labels: metadata.labels.clone().unwrap_or_default() }),
         Kind::EndpointSlice => return Ok(slice(metadata, body).map(Object::EndpointSlice)),
         Kind::Secret => Object::Secret(Secret::decode(meta, body)?),
-        Kind::Deployment | Kind::ConfigMap | Kind::ServiceAccount | Kind::Event => return Ok(None),
         Kind::Pod => return Ok(pod(metadata, body).map(Object::Pod)),
+        _ => return Ok(None),
     }))
 }
 
@@ -94,7 +96,7 @@ pub fn typed<T: DeserializeOwned>(field: &str, value: &Value, unknown: UnknownFi
         }
     });
     match ignored.filter(|_| unknown == UnknownFields::Refuse) {
-        Some(path) => Err(Fault::invalid(format!("{field}{path}"), "is not a known field; check its spelling")),
+        Some(path) => Err(Fault::invalid(format!("{field}{path}"), UNKNOWN_FIELD)),
         None => decoded,
     }
 }
@@ -111,10 +113,10 @@ fn ignored_path(path: &serde_ignored::Path) -> String {
     }
 }
 
-fn declared<S: Spec>(meta: Meta, spec: &Value, unknown: UnknownFields) -> Declared<S> {
+pub(super) fn declared<S: Spec>(meta: Meta, spec: &Value, unknown: UnknownFields) -> Declared<S> {
     let decoded = typed::<S>("spec", spec, unknown).and_then(|spec| spec.validate(&meta.key.name).map(|()| spec));
     let (spec, fault) = decoded.map_or_else(|fault| (S::salvage(spec), Some(fault)), |spec| (Some(spec), None));
-    Declared { meta, spec: spec.map(Arc::new), fault, accepted: None }
+    Declared { meta, spec: spec.map(Arc::new), fault, accepted: None, accepted_generation: 0 }
 }
 
 fn service(meta: Meta, body: &Value) -> Result<Service, Fault> {

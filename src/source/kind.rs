@@ -24,6 +24,11 @@ pub enum Kind {
     Pod,
     Namespace,
     Deployment,
+    StatefulSet,
+    DaemonSet,
+    Job,
+    CronJob,
+    ControllerRevision,
     ConfigMap,
     ServiceAccount,
     Secret,
@@ -37,7 +42,11 @@ impl Kind {
         [Self::GatewayClass, Self::Gateway, Self::HttpRoute, Self::GrpcRoute, Self::ReferenceGrant];
     pub const ROUTES: [Self; 2] = [Self::HttpRoute, Self::GrpcRoute];
     /// Of these, only Bowline's own children are watched.
-    pub const CHILDREN: [Self; 4] = [Self::Deployment, Self::ConfigMap, Self::ServiceAccount, Self::Secret];
+    pub const CHILDREN: [Self; 5] =
+        [Self::Deployment, Self::ConfigMap, Self::ServiceAccount, Self::Secret, Self::ControllerRevision];
+    /// In files, these stand for pods.
+    pub const WORKLOADS: [Self; 6] =
+        [Self::Pod, Self::Deployment, Self::StatefulSet, Self::DaemonSet, Self::Job, Self::CronJob];
 
     pub fn watched() -> impl Iterator<Item = Self> {
         Self::BOWLINE
@@ -71,6 +80,11 @@ impl Kind {
             Self::Secret => ("", "v1", "Secret", "secrets"),
             Self::Event => ("events.k8s.io", "v1", "Event", "events"),
             Self::Deployment => ("apps", "v1", "Deployment", "deployments"),
+            Self::StatefulSet => ("apps", "v1", "StatefulSet", "statefulsets"),
+            Self::DaemonSet => ("apps", "v1", "DaemonSet", "daemonsets"),
+            Self::ControllerRevision => ("apps", "v1", "ControllerRevision", "controllerrevisions"),
+            Self::Job => ("batch", "v1", "Job", "jobs"),
+            Self::CronJob => ("batch", "v1", "CronJob", "cronjobs"),
         }
     }
 
@@ -90,7 +104,7 @@ impl Kind {
 
     pub fn find(api_version: &str, name: &str) -> Option<Self> {
         let group = api_version.rsplit_once('/').map_or("", |(group, _)| group);
-        Self::watched().find(|kind| kind.names().0 == group && kind.name() == name)
+        Self::watched().chain(Self::WORKLOADS).find(|kind| kind.names().0 == group && kind.name() == name)
     }
 }
 

@@ -3,8 +3,11 @@
 pub mod decode;
 pub mod files;
 pub mod kind;
+pub mod manifest;
+pub mod manifests;
 pub mod named;
 pub mod object;
+pub mod revision;
 mod secret;
 pub mod store;
 pub mod watch;
@@ -24,6 +27,8 @@ use crate::pod::Installation;
 pub enum Event {
     Upsert(Object),
     Remove(Subject),
+    /// It counts only for an object that is already there.
+    Accepted(revision::Revision),
     /// Whether the source has the kind at all.
     Installed(Kind, bool),
     Trust(Arc<Trust>),

@@ -58,6 +58,7 @@ pub struct Declared<S> {
     pub fault: Option<Fault>,
     /// The last spec that was valid and whose references resolved.
     pub accepted: Option<Arc<S>>,
+    pub accepted_generation: i64,
 }
 
 impl<S> Declared<S> {

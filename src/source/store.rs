@@ -4,8 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use super::decode::{self, UnknownFields};
 use super::object::{EndpointSlice, Namespace};
+use super::revision::Revision;
 use super::{Declared, Kind, Object, Pod, Secret, Service, Subject};
+use crate::api::Spec;
 use crate::api::api_version::ApiVersionSpec;
 use crate::api::circuit_policy::CircuitPolicySpec;
 use crate::api::gateway::{self, ClassSpec, GatewaySpec, GrantSpec, RouteSpec};
@@ -149,9 +152,18 @@ impl Store {
     pub fn accept(&mut self, subject: &Subject) {
         self.reindexing(subject, |store| {
             with_declared!(store, subject.kind, table => if let Some(object) = table.get_mut(&subject.key) {
-                object.accepted = object.spec.clone();
+                (object.accepted, object.accepted_generation) = (object.spec.clone(), object.meta.generation);
             }, else ());
         });
+    }
+
+    /// Takes up what an earlier run or another replica accepted, if it is newer. Returns whether anything changed.
+    pub fn restore(&mut self, revision: &Revision) -> bool {
+        self.reindexing(&revision.owner, |store| {
+            with_declared!(store, revision.owner.kind, table => {
+            table.get_mut(&revision.owner.key).is_some_and(|object| restore(object, revision))
+        }, else false)
+        })
     }
 
     pub fn referrers(&self, target: &Target) -> impl Iterator<Item = &Subject> + use<'_> {
@@ -198,7 +210,7 @@ impl Store {
                     let services = spec.rules.iter().flat_map(|rule| rule.services());
                     parents
                         .map(|it| Target::Gateway(it.key(key)))
-                        .chain(services.map(|it| Target::Service(it.key(key))))
+                        .chain(services.map(|(_, it)| Target::Service(it.key(key))))
                 })
                 .collect(),
             Kind::EndpointSlice => Vec::from_iter(self.slices.get(key).map(|it| Target::Service(it.service.clone()))),
@@ -227,8 +239,22 @@ impl Store {
 fn declare<S: PartialEq>(table: &mut Table<Declared<S>>, mut object: Declared<S>) -> bool {
     // An object that was deleted and made again under its name inherits nothing.
     let predecessor = table.get(&object.meta.key).filter(|old| old.meta.uid == object.meta.uid);
-    object.accepted = predecessor.and_then(|old| old.accepted.clone());
+    if let Some(old) = predecessor {
+        (object.accepted, object.accepted_generation) = (old.accepted.clone(), old.accepted_generation);
+    }
     put(table, object.meta.key.clone(), object)
+}
+
+fn restore<S: Spec>(object: &mut Declared<S>, revision: &Revision) -> bool {
+    if object.meta.uid != revision.uid || revision.generation <= object.accepted_generation {
+        return false;
+    }
+    let spec = serde_json::from_str(&revision.spec).unwrap_or_default();
+    let stored = decode::declared(object.meta.clone(), &spec, UnknownFields::Ignore);
+    if stored.fault.is_none() {
+        (object.accepted, object.accepted_generation) = (stored.spec, revision.generation);
+    }
+    stored.fault.is_none()
 }
 
 fn put<T: PartialEq>(table: &mut Table<T>, key: Key, object: T) -> bool {

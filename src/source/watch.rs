@@ -11,6 +11,7 @@ use serde_json::json;
 use tokio::sync::mpsc::Sender;
 
 use super::decode::{self, UnknownFields};
+use super::revision::{Revision, last_manager};
 use super::{Event, Kind, Subject};
 use crate::model::Key;
 use crate::net::Backoff;
@@ -29,6 +30,17 @@ pub struct Live {
     pub status: Box<str>,
     /// If it is a child of Bowline's: its owner, and all but its status as JSON text.
     pub child: Option<(Subject, Box<str>)>,
+    /// If it is of Bowline's five kinds.
+    pub applied: Option<Box<Applied>>,
+}
+
+/// What a revision is made of.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Applied {
+    pub generation: i64,
+    /// JSON text.
+    pub spec: Box<str>,
+    pub manager: Box<str>,
 }
 
 #[derive(Debug, Default)]
@@ -74,7 +86,10 @@ impl Update {
             Some(Err(fault)) => tracing::warn!(%subject, %fault, "cannot read an object"),
             None => {}
         }
-        self.live.extend(feed.is_written().then(|| (subject, Some(live(object)))));
+        if subject.kind == Kind::ControllerRevision {
+            self.events.extend(Revision::decode(&object.metadata, &object.data).map(Event::Accepted));
+        }
+        self.live.extend(feed.is_written().then(|| (subject, Some(live(feed.kind(), object)))));
     }
 
     fn remove(&mut self, feed: &Feed, key: Key) {
@@ -84,22 +99,25 @@ impl Update {
     }
 }
 
-fn live(DynamicObject { mut metadata, mut data, .. }: DynamicObject) -> Live {
+fn live(kind: Kind, DynamicObject { mut metadata, mut data, .. }: DynamicObject) -> Live {
     let status = data.as_object_mut().and_then(|members| members.remove("status")).unwrap_or_default();
+    let applied = Kind::BOWLINE.contains(&kind).then(|| {
+        let (generation, manager) = (metadata.generation.unwrap_or_default(), last_manager(&metadata).into());
+        Box::new(Applied { generation, spec: data["spec"].to_string().into(), manager })
+    });
     metadata.managed_fields = None;
     if let Some(key) = data.pointer_mut("/data/tls.key") {
         // No private key is kept, only whether there is one.
         *key = (*key != "").into();
     }
-    let owner = decode::meta(&metadata).owner.filter(|it| {
-        matches!(it.subject.kind, Kind::MeshService | Kind::MeshIdentity | Kind::Gateway | Kind::Namespace)
-    });
-    let child = owner.map(|owner| {
+    let is_parent = |kind| Kind::BOWLINE.contains(&kind) || matches!(kind, Kind::Gateway | Kind::Namespace);
+    let child = decode::meta(&metadata).owner.filter(|it| is_parent(it.subject.kind)).map(|owner| {
         data.as_object_mut().map(|members| members.insert("metadata".into(), json!(metadata)));
-        (owner.subject, data.to_string().into())
+        // A revision never changes, so there is nothing to compare.
+        (owner.subject, if kind == Kind::ControllerRevision { Box::default() } else { data.to_string().into() })
     });
     let (uid, resource_version) = (metadata.uid.unwrap_or_default(), metadata.resource_version.unwrap_or_default());
-    Live { uid, resource_version, status: status.to_string().into(), child }
+    Live { uid, resource_version, status: status.to_string().into(), child, applied }
 }
 
 /// Follows a feed for ever. Gateway API is optional and may come and go: without its CRDs, its lists are empty.

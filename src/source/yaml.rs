@@ -1,18 +1,34 @@
 //! Reads YAML documents, and finds the line of a field in them.
 
 use std::fmt;
+use std::sync::{Arc, OnceLock};
 
 use serde::Deserialize;
-use serde::de::{Deserializer, MapAccess, SeqAccess, Visitor};
+use serde::de::{DeserializeOwned, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 use serde_saphyr::Spanned;
 
-#[derive(Clone, Debug, PartialEq)]
+const MAX_DEPTH: usize = 64;
+const MAX_ALIASES: usize = 1000;
+/// How much larger than its text a document may become through aliases, beyond a first allowance.
+const MAX_EXPANSION: usize = 4;
+const ALLOWANCE: usize = 64 << 10;
+
+/// One object.
+#[derive(Clone)]
 pub struct Document {
     /// Without the members that are `null`, as the API server stores it.
     pub value: Value,
+    piece: Arc<Piece>,
+    /// Where it is in a list, such as `items[3].`.
+    prefix: String,
+}
+
+/// The text of one YAML document.
+struct Piece {
     text: String,
     first_line: u64,
+    outline: OnceLock<Outline>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -21,37 +37,107 @@ pub struct SyntaxError {
     pub message: String,
 }
 
-/// Each document is parsed alone, so that a mistake in one does not hide the others. Empty ones are left out.
+/// Each document is parsed alone, so that a mistake in one does not hide the others. Lists are taken apart.
 pub fn documents(text: &str) -> Vec<Result<Document, SyntaxError>> {
-    let mut pieces = vec![(1, String::new())];
-    for (number, line) in (1..).zip(text.trim_start_matches('\u{feff}').split_inclusive('\n')) {
-        // YAML forbids this marker inside a document, even in a block of text.
-        if line.strip_prefix("---").is_some_and(|rest| rest.is_empty() || rest.starts_with(char::is_whitespace)) {
-            pieces.push((number, String::new()));
-        }
-        if let Some((_, piece)) = pieces.last_mut() {
-            piece.push_str(line);
+    let mut documents = Vec::new();
+    for (first_line, text) in split(text).into_iter().flat_map(split_json) {
+        let piece = Arc::new(Piece { text, first_line, outline: OnceLock::new() });
+        match piece.parse() {
+            Ok(value) => unpack(Document { value, piece, prefix: String::new() }, &mut documents),
+            Err(error) => documents.push(Err(error)),
         }
     }
-    let parsed = pieces.into_iter().map(|(first_line, text)| parse(first_line, text));
-    parsed.filter(|result| !result.as_ref().is_ok_and(|document| document.value.is_null())).collect()
+    documents
 }
 
-fn parse(first_line: u64, text: String) -> Result<Document, SyntaxError> {
-    match serde_saphyr::from_str::<Value>(&text) {
-        Ok(mut value) => {
-            drop_nulls(&mut value);
-            Ok(Document { value, text, first_line })
+/// Each piece with the number of its first line. Files that were joined may each have begun with a byte order mark.
+fn split(text: &str) -> Vec<(u64, String)> {
+    let mut pieces = vec![(1, String::new())];
+    for (number, line) in (1..).zip(text.split_inclusive('\n').map(|line| line.trim_start_matches('\u{feff}'))) {
+        // YAML forbids these markers inside a document, even in a block of text.
+        let is = |marker| {
+            line.strip_prefix(marker).is_some_and(|rest: &str| rest.chars().next().is_none_or(char::is_whitespace))
+        };
+        match pieces.last_mut() {
+            _ if is("...") || is("%YAML") => pieces.push((number + 1, String::new())),
+            Some((_, piece)) if !is("---") => piece.push_str(line),
+            _ => pieces.push((number, line.into())),
         }
-        Err(error) => {
-            let message = error.without_snippet().to_string();
-            // The position in the message counts from the document's start, not the file's.
-            let message = message.split(" at line ").next().unwrap_or_default().to_owned();
-            Err(SyntaxError {
-                line: first_line + error.location().map_or(0, |at| at.line().saturating_sub(1)),
+    }
+    pieces.retain(|(_, piece)| !piece.trim().trim_start_matches("---").is_empty());
+    pieces
+}
+
+/// `jq` and kubectl write JSON objects one after another.
+fn split_json((mut line, text): (u64, String)) -> Vec<(u64, String)> {
+    let (mut values, mut pieces, mut start) =
+        (serde_json::Deserializer::from_str(&text).into_iter::<IgnoredAny>(), Vec::new(), 0);
+    while let Some(Ok(_)) = values.next() {
+        let piece = text.get(start..values.byte_offset()).unwrap_or_default();
+        // JSON has tabs only between tokens, where YAML does not always take them.
+        pieces.push((line, piece.replace('\t', " ")));
+        (line, start) = (line + piece.matches('\n').count() as u64, values.byte_offset());
+    }
+    let is_json = text.trim_start().starts_with(['{', '[']) && text.trim_end().len() == start;
+    if is_json { pieces } else { vec![(pieces.first().map_or(line, |(first, _)| *first), text)] }
+}
+
+fn unpack(mut document: Document, found: &mut Vec<Result<Document, SyntaxError>>) {
+    let is_list = document.value["kind"].as_str().is_some_and(|kind| kind.ends_with("List"))
+        && document.value["items"].is_array();
+    let (member, list) = if is_list { ("items", &mut document.value["items"]) } else { ("", &mut document.value) };
+    match list {
+        Value::Array(items) => {
+            for (index, value) in items.drain(..).enumerate() {
+                let prefix = format!("{}{member}[{index}].", document.prefix);
+                unpack(Document { value, piece: document.piece.clone(), prefix }, found);
+            }
+        }
+        Value::Null => {}
+        value => {
+            drop_nulls(value);
+            found.push(Ok(document));
+        }
+    }
+}
+
+impl Piece {
+    fn parse<T: DeserializeOwned>(&self) -> Result<T, SyntaxError> {
+        use serde_saphyr::Error::{AliasReplayLimitExceeded, Budget};
+        let most = MAX_EXPANSION * self.text.len() + ALLOWANCE;
+        let options = serde_saphyr::options! {
+            budget: serde_saphyr::budget! {
+                max_depth: MAX_DEPTH,
+                max_aliases: MAX_ALIASES,
+                max_events: most,
+                max_nodes: most,
+                max_total_scalar_bytes: most,
+                enforce_alias_anchor_ratio: false,
+            },
+            with_snippet: false,
+        };
+        serde_saphyr::from_str_with_options(&self.text, options).map_err(|error| {
+            let mut cause = &error;
+            while let serde_saphyr::Error::AliasError { error: inner, .. } = cause {
+                cause = inner;
+            }
+            let message = match cause {
+                _ if matches!(cause, Budget { .. } | AliasReplayLimitExceeded { .. })
+                    || cause.to_string().contains("recursion limit") =>
+                {
+                    format!(
+                        "a document may be {MAX_DEPTH} levels deep, and have {MAX_ALIASES} aliases that make it \
+                     {MAX_EXPANSION} times as large; simplify it"
+                    )
+                }
+                // The position in the message counts from the document's start, not the file's.
+                _ => format!("{:.512}", cause.to_string().split(" at line ").next().unwrap_or_default()),
+            };
+            SyntaxError {
+                line: self.first_line + error.location().map_or(0, |at| at.line().saturating_sub(1)),
                 message,
-            })
-        }
+            }
+        })
     }
 }
 
@@ -69,13 +155,15 @@ fn drop_nulls(value: &mut Value) {
 impl Document {
     /// The line of a field such as `spec.ports[0].name`, or of the nearest one around it that is there.
     pub fn line(&self, field: &str) -> u64 {
-        let Ok(root) = serde_saphyr::from_str::<Outline>(&self.text) else { return self.first_line };
-        let (mut node, mut line) = (&root, root.0.first().map_or(1, |(_, line, _)| *line));
-        for step in field.split(['.', '[', ']']).filter(|step| !step.is_empty()) {
+        let root = self.piece.outline.get_or_init(|| self.piece.parse().unwrap_or_default());
+        let (mut node, mut line) = (root, root.0.first().map_or(1, |(_, line, _)| *line));
+        for step in
+            [&self.prefix, field].into_iter().flat_map(|it| it.split(['.', '[', ']'])).filter(|step| !step.is_empty())
+        {
             let Some((_, found, child)) = node.0.iter().find(|(name, ..)| name == step) else { break };
             (node, line) = (child, *found);
         }
-        self.first_line + line.saturating_sub(1)
+        self.piece.first_line + line.saturating_sub(1)
     }
 }
 
@@ -140,6 +228,6 @@ mod tests {
     fn a_syntax_error_spoils_only_its_document() {
         let documents = documents("a: 1\n---\nb: 1\nb: 2\n---\nc: 3\n");
         assert!(documents[0].is_ok() && documents[2].is_ok());
-        assert_eq!(documents[1].as_ref().unwrap_err().line, 4);
+        assert_eq!(documents[1].as_ref().err().unwrap().line, 4);
     }
 }

@@ -161,7 +161,8 @@ fn traffic(out: &mut DescriptorEncoder, noun: &str, help: &str, flows: &[Flow]) 
     for flow @ (.., traffic) in flows {
         let count = traffic.count(|_| true);
         let bounded = BOUNDS_MS.iter().map(|ms| *ms as f64 / 1e3).zip(traffic.buckets);
-        let buckets: Vec<_> = bounded.chain([(f64::MAX, count.saturating_sub(traffic.buckets.iter().sum()))]).collect();
+        let buckets: Vec<_> =
+            bounded.chain([(f64::INFINITY, count.saturating_sub(traffic.buckets.iter().sum()))]).collect();
         family.encode_family(&labels(flow))?.encode_histogram::<NoLabelSet>(
             traffic.micros as f64 / 1e6,
             count,

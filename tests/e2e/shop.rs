@@ -1,5 +1,6 @@
 //! The example, and the gateway in front of it.
 
+use bowline_test_support::cli::squeeze;
 use bowline_test_support::kubectl::condition;
 use bowline_test_support::{gateway, service, shop, until};
 use serde_json::{Value, json};
@@ -55,6 +56,17 @@ async fn the_shop_works_from_pod_to_pod_and_through_the_gateway() {
     );
     assert_eq!(outside.json()["headers"]["x-forwarded-for"], space.ips("outsider").await[0]);
 
+    let status = squeeze(&space.bowline("status").await.text()).replace(&space.namespace, "shop");
+    let from_web = status.lines().any(|line| line.starts_with("shop/orders v1 2031-01-01T00:00:00Z shop/web "));
+    assert!(from_web && status.contains("shop/payments Yes 5/5") && !status.contains("trouble"), "{status}");
+    let explained = space.bowline("explain --from web-caller payments/ -o json").await;
+    assert!(explained.json()["reason"] == "mtls-required" && explained.errors.is_empty(), "{explained:#?}");
+    assert!(space.bowline("history ratelimit/orders-per-tenant").await.text().starts_with("Revision 1, in force"));
+
+    // Any pod may read a pod's metrics, and none reaches Envoy's admin interface.
+    let ip = &space.ips("web-caller").await[0];
+    assert!(space.call("outsider", &format!("{ip}:15021/metrics")).await.body.contains("bowline_calls_total{"));
+    assert!(space.calls("outsider", 1, &format!("{ip}:15000/certs")).await.is_empty());
     let certificates = space.call("web-caller", "127.0.0.1:15000/certs").await;
     assert!(certificates.body.contains(&format!("spiffe://cluster.local/ns/{}/sa/web", space.namespace)));
 }

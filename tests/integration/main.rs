@@ -2,5 +2,6 @@
 #![allow(clippy::unwrap_used, clippy::panic)]
 
 mod cli;
+mod on_call;
 mod operator;
 mod traffic;

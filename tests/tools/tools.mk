@@ -41,14 +41,16 @@ $(SUITE_BIN)/suite:
 $(SUITE_BIN)/echo-basic:
 	CGO_ENABLED=0 go build -C tests/conformance -o $@ sigs.k8s.io/gateway-api/conformance/echo-basic
 
-# Debian's packages: for the traffic tests, and for the images and the test cluster.
+# Debian's packages: for the integration tests, and for the images and the test cluster.
+TEST_PACKAGES := chromium openssl prometheus redis-server
 PACKAGES := busybox-static conntrack containernetworking-plugins iproute2 nftables openssl procps redis-server runc
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 NFT := /usr/sbin/nft
 apt = $(SUDO) apt-get update -qq && $(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $1
-.PHONY: redis packages
-redis:
-	@command -v redis-server >/dev/null || { $(call apt,redis-server); }
+.PHONY: test-packages packages
+test-packages:
+	@for name in $(TEST_PACKAGES); do command -v $$name >/dev/null || missing="$$missing $$name"; done; \
+	  test -z "$$missing" || { $(call apt,$$missing); }
 packages:
 	@dpkg-query --show --showformat '$${db:Status-Status}\n' $(PACKAGES) 2>&1 | grep -qvx installed || exit 0; \
 	  $(call apt,$(PACKAGES))

@@ -55,6 +55,7 @@ spec:
                 type: array
               keyAlgorithm:
                 default: ECDSA-P256
+                description: The kind of key that each pod makes.
                 enum:
                 - ECDSA-P256
                 - ECDSA-P384
@@ -162,6 +163,7 @@ spec:
                 nullable: true
                 type: string
               spiffeId:
+                description: The identity in its certificates.
                 nullable: true
                 type: string
             type: object

@@ -399,10 +399,12 @@ spec:
                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                 type: string
               loadBalancing:
+                description: How callers choose a replica.
                 nullable: true
                 properties:
                   algorithm:
                     default: LeastRequest
+                    description: "`ConsistentHash` keeps the requests with one value of `hashHeader` on one replica."
                     enum:
                     - LeastRequest
                     - RoundRobin
@@ -428,9 +430,11 @@ spec:
                 - Permissive
                 type: string
               ports:
+                description: The ports of the Service. Required with `selector`.
                 items:
                   properties:
                     name:
+                      description: Unique within the service.
                       maxLength: 63
                       pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
                       type: string
@@ -511,6 +515,7 @@ spec:
                     type: string
                   header:
                     default: Accept-Version
+                    description: The header that names a version.
                     maxLength: 128
                     pattern: ^[-A-Za-z0-9_.]+$
                     type: string
@@ -522,6 +527,7 @@ spec:
                     type: string
                   queryParameter:
                     default: version
+                    description: The query parameter that names a version.
                     maxLength: 128
                     pattern: ^[-A-Za-z0-9_.~]+$
                     type: string

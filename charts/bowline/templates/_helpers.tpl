@@ -7,6 +7,14 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
 helm.sh/chart: {{ .Chart.Name }}-{{ .Chart.Version | replace "+" "_" }}
 {{- end }}
 
+{{/* Takes the root context, a name and one of the blocks of .Values.telemetry. */}}
+{{- define "bowline.monitoringMetadata" -}}
+{{- $root := index . 0 -}}
+name: {{ index . 1 }}
+namespace: {{ $root.Release.Namespace }}
+labels: {{ include "bowline.labels" $root | fromYaml | merge (dict) ((index . 2).labels | default dict) | toJson }}
+{{- end }}
+
 {{- define "bowline.selector" -}}
 {app.kubernetes.io/name: bowline, app.kubernetes.io/component: operator}
 {{- end }}

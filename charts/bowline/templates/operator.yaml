@@ -68,6 +68,14 @@ spec:
         {{- if .Values.redis.caSecret }}
         - --redis-ca-file=/var/run/bowline/redis-ca/ca.crt
         {{- end }}
+        {{- with .Values.telemetry }}
+        - --sidecar-access-log={{ .accessLog.sidecars }}
+        - --gateway-access-log={{ .accessLog.gateways }}
+        - --trace-sampling={{ .tracing.sampling }}
+        {{- with .tracing.endpoint }}
+        - {{ print "--otlp-endpoint=" . | quote }}
+        {{- end }}
+        {{- end }}
         {{- with $secrets }}
         volumeMounts:
         {{- range $name, $_ := . }}

@@ -38,6 +38,10 @@ rules:
 - apiGroups: [apps]
   resources: [deployments]
   verbs: [get, list, watch, create, patch]
+# The last ten accepted specs of each object.
+- apiGroups: [apps]
+  resources: [controllerrevisions]
+  verbs: [list, watch, create, delete]
 # The routes that gateways serve, among them one for each `expose`, which goes when `expose` does.
 - apiGroups: [gateway.networking.k8s.io]
   resources: [httproutes]

@@ -15,12 +15,22 @@ use crate::policy::{Auth, Rule};
 use crate::reply::{HeaderList, Problem, Reason};
 use crate::{API_CLIENT_HEADER, CLIENT_HEADER, Headers};
 
+pub const WRONG_PASSWORD: &str = "The user or the password is wrong.";
+
 /// The owner of a verified `Authorization` header.
 #[derive(Debug, PartialEq)]
 pub struct Bearer {
     /// Such as `jwt:<subject>` or `basic:<user>`.
     pub name: String,
     pub claims: Value,
+}
+
+impl Bearer {
+    /// A token without a subject is a client of its own.
+    pub fn of_token(claims: Value, fingerprint: &str) -> Self {
+        let name = claims["sub"].as_str().map_or_else(|| format!("token:{fingerprint}"), |it| format!("jwt:{it}"));
+        Self { name, claims }
+    }
 }
 
 /// What a request needs in order to pass.

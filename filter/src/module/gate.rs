@@ -7,7 +7,7 @@ use super::abi::{Exchange, Side};
 use super::limits::{Admission, Limits};
 use super::unix_time;
 use crate::auth::question::{self, Answer, Question};
-use crate::auth::{self, Bearer, Credential, Demand, Targets, fingerprint};
+use crate::auth::{self, Bearer, Credential, Demand, Targets, WRONG_PASSWORD, fingerprint};
 use crate::path::Path;
 use crate::policy::{self, Auth, Guards, Versioning};
 use crate::reply::{Problem, Reason, Reply};
@@ -16,7 +16,6 @@ use crate::{CLIENT_IP_HEADER, EDGE_PATH_HEADER, Headers, client, cors, lock, ver
 const REMEMBERED: usize = 4096;
 /// So that a key which the issuer has withdrawn does not stay in use for as long as its tokens last.
 const TOKEN_MEMORY_SECONDS: i64 = 30;
-const WRONG_PASSWORD: &str = "The user or the password is wrong.";
 
 pub struct Gate {
     service: String,
@@ -101,10 +100,9 @@ impl Gate {
         let users = self.guards.auth.as_ref().and_then(|auth| auth.basic.as_ref());
         let bearer = match (serde_json::from_slice(body).unwrap_or_else(silent), user) {
             (Answer::Valid(claims), None) => {
-                let name =
-                    claims["sub"].as_str().map_or_else(|| format!("token:{fingerprint}"), |it| format!("jwt:{it}"));
                 let until = claims["exp"].as_i64().unwrap_or(0).min(unix_time() + TOKEN_MEMORY_SECONDS);
-                Ok(self.remember(fingerprint, Bearer { name, claims }, until))
+                let bearer = Bearer::of_token(claims, &fingerprint);
+                Ok(self.remember(fingerprint, bearer, until))
             }
             (Answer::Valid(claims), Some(user)) if users.is_some_and(|users| users.contains_key(&user)) => {
                 Ok(self.remember(fingerprint, Bearer { name: format!("basic:{user}"), claims }, i64::MAX))

@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use super::shared::Registry;
-use super::{call, now};
+use super::{call, now, unix_time};
 use crate::lock;
 use crate::meter::{ABANDONED, Meter, Outcome, Report, update};
 
@@ -51,10 +51,10 @@ impl Drop for Sample {
         let nanos = self.answered.unwrap_or_else(now).saturating_sub(self.started);
         let (mut meter, outcome) = (lock(&self.meter), self.outcome);
         match &self.caller {
-            Some(caller) => {
-                update(&mut meter.served, &self.version, |it| update(it, caller, |it| it.add(outcome, nanos)))
-            }
-            None => update(&mut meter.calls, &self.version, |it| it.add(outcome, nanos)),
+            Some(caller) => update(&mut meter.served, &self.version, |it| {
+                update(it, caller, |it| it.add(outcome, nanos, unix_time()))
+            }),
+            None => update(&mut meter.calls, &self.version, |it| it.add(outcome, nanos, unix_time())),
         }
     }
 }

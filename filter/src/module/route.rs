@@ -24,6 +24,7 @@ pub enum Route {
         reason: Reason,
         detail: String,
         meter: SharedMeter,
+        trusted_hops: u8,
     },
     Report,
 }
@@ -37,7 +38,9 @@ impl From<Policy> for Route {
                 Self::Edge { trusted_hops, plain: plain.as_deref().map(meters::of) }
             }
             Policy::Forward => Self::Forward,
-            Policy::Refuse { status, reason, detail } => Self::Refuse { status, reason, detail, meter: meters::of("") },
+            Policy::Refuse { status, reason, detail, trusted_hops } => {
+                Self::Refuse { trusted_hops, status, reason, detail, meter: meters::of("") }
+            }
             Policy::Report => Self::Report,
         }
     }

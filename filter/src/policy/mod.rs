@@ -32,8 +32,14 @@ pub enum Policy {
     },
     /// Hands the request to the next hop.
     Forward,
-    /// Answers every request with a problem.
-    Refuse { status: u16, reason: Reason, detail: String },
+    /// Answers every request with a problem, once it has found the client for the access log.
+    Refuse {
+        status: u16,
+        reason: Reason,
+        detail: String,
+        #[serde(default, skip_serializing_if = "is_default")]
+        trusted_hops: u8,
+    },
     /// Answers with what the proxy has counted.
     Report,
 }

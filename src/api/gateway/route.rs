@@ -159,13 +159,16 @@ pub enum PathChange {
 }
 
 impl Rule {
-    /// Its backends, and then the Services that it mirrors to.
-    pub fn services(&self) -> impl Iterator<Item = &Reference> {
-        let mirrors = self.filters.iter().filter_map(|filter| match filter {
-            Filter::RequestMirror { request_mirror } => Some(&request_mirror.backend_ref),
+    /// Its backends, and then the Services that it mirrors to, each with its field.
+    pub fn services(&self) -> impl Iterator<Item = (String, &Reference)> {
+        let mirrors = self.filters.iter().enumerate().filter_map(|(index, filter)| match filter {
+            Filter::RequestMirror { request_mirror: it } => {
+                Some((format!("filters[{index}].requestMirror.backendRef"), &it.backend_ref))
+            }
             _ => None,
         });
-        self.backend_refs.iter().map(|backend| &backend.service).chain(mirrors)
+        let backends = self.backend_refs.iter().enumerate();
+        backends.map(|(index, backend)| (format!("backendRefs[{index}]"), &backend.service)).chain(mirrors)
     }
 }
 

@@ -10,16 +10,15 @@ use crate::model::{Destination, Key, Protocol};
 use crate::source::store::Target;
 use crate::source::{Kind, Store, Subject};
 
-const FIELD: &str = "spec.rules.backendRefs";
-
+/// A fault has no field yet.
 pub fn resolve(store: &Store, route: &Subject, reference: &Reference) -> Result<Destination, Fault> {
     let (service, grpc) = (reference.key(&route.key), route.kind == Kind::GrpcRoute);
-    let refuse = |reason, message: String| Err(Fault::new(reason, FIELD, message));
+    let refuse = |reason, message: String| Err(Fault::new(reason, "", message));
     if !reference.is("", "Service") {
         return refuse("InvalidKind", format!("{} must be a Service", reference.name));
     }
     if !may_refer(store, route, Kind::Service, &service) {
-        return Err(not_permitted(FIELD.into(), Kind::Service, &service));
+        return Err(not_permitted(String::new(), Kind::Service, &service));
     }
     let Some(port) = reference.port else { return refuse("BackendNotFound", format!("{service} needs a port")) };
     // Whatever is wrong with a MeshService, its Service is never called as a plain one, which would skip the guards.
@@ -58,7 +57,12 @@ pub fn uses(store: &Store, service: &Key) -> Vec<(Destination, BTreeSet<Key>)> {
     for route in store.referrers(&Target::Service(service.clone())) {
         let Some(spec) = attach::route_spec(store, route) else { continue };
         let gateways = attach::gateways(store, route, spec);
-        let references = spec.rules.iter().flat_map(|rule| rule.services()).filter(|it| it.key(&route.key) == *service);
+        let references = spec
+            .rules
+            .iter()
+            .flat_map(|rule| rule.services())
+            .map(|(_, it)| it)
+            .filter(|it| it.key(&route.key) == *service);
         let destinations = references.filter_map(|it| resolve(store, route, it).ok()).filter(|_| !gateways.is_empty());
         uses.extend(destinations.map(|destination| (destination, gateways.clone())));
     }

@@ -111,7 +111,7 @@ fn hosts(store: &Store, site: &Site, listeners: &[&Judged], routes: &[Attached])
     names.collect::<BTreeSet<_>>().into_iter().map(host).collect()
 }
 
-fn specificity(hostname: &str) -> (bool, usize) {
+pub fn specificity(hostname: &str) -> (bool, usize) {
     (!hostname.starts_with('*'), hostname.len())
 }
 

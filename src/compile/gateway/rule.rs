@@ -38,6 +38,7 @@ pub fn routes(store: &Store, route: &Subject, rule: &Rule) -> Vec<Route> {
     });
     let everything = [Match::default()];
     let compile = |it: &Match| Route {
+        origin: route.to_string(),
         conditions: conditions(it, route.kind == Kind::GrpcRoute),
         headers: header_edits(&rule.filters),
         new_host: new_host.map(Into::into),

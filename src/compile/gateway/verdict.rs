@@ -52,8 +52,12 @@ pub fn route(store: &Store, subject: &Subject) -> Option<Verdict> {
         let places = attach::attach(store, subject, parent, &spec.hostnames)?;
         Some((parent.clone(), accepted.clone().and(places.map(drop))))
     });
-    let mut services = spec.rules.iter().flat_map(|rule| rule.services());
-    let backends = services.try_for_each(|service| backend::resolve(store, subject, service).map(drop));
+    let mut services =
+        spec.rules.iter().enumerate().flat_map(|(index, rule)| rule.services().map(move |it| (index, it)));
+    let backends = services.try_for_each(|(index, (place, service))| {
+        let resolved = backend::resolve(store, subject, service).map(drop);
+        resolved.map_err(|fault| Fault { field: format!("spec.rules[{index}].{place}"), ..fault })
+    });
     let detail = Detail::Route { parents: parents.collect(), backends };
     Some(Verdict { detail, ..Verdict::new(&object.meta, accepted, None) })
 }

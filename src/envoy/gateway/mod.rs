@@ -15,7 +15,7 @@ use super::proto::{core, duration};
 use super::route::{any_path, encode, host, refuse, table};
 use super::{Bundle, Kind, Resource, Stage, cluster, inbound, names, tls};
 use crate::model::policy::Policy;
-use crate::model::{Audience, Endpoint, Gateway, Host, Key, PlainService, Scope, Site};
+use crate::model::{Audience, Endpoint, Gateway, Host, Key, Mesh, PlainService, Scope, Site};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -59,9 +59,10 @@ pub fn plain_bundles(key: &Key, service: &PlainService) -> Vec<Bundle> {
 }
 
 /// `sites` are those of one port. A chain names its certificates by position, so that replacing one drains nothing.
-pub fn listener(gateway: &Key, address: SocketAddr, sites: &[Site], trusted_hops: u8) -> Resource {
+pub fn listener(mesh: &Mesh, gateway: &Key, address: SocketAddr, sites: &[Site], trusted_hops: u8) -> Resource {
     let chain = |site: &Site| {
-        let chain = listener::chain(listener::http(&names::site(gateway, site), Hop::Edge { trusted_hops }));
+        let chain =
+            listener::chain(listener::http(&mesh.telemetry, &names::site(gateway, site), Hop::Edge { trusted_hops }));
         let Some(tls) = &site.tls else { return chain };
         FilterChain {
             filter_chain_match: Some(FilterChainMatch {
@@ -96,5 +97,8 @@ fn virtual_host(Host { name, routes }: &Host, site: &Site, trusted_hops: u8) -> 
         None => (421, "Another listener serves this host; open a new connection for it."),
     };
     let routes = routes.iter().flatten().flat_map(|it| route::routes(it, site, trusted_hops));
-    host(vec![name.clone()], routes.chain([refuse(any_path(), status, Reason::NoRoute, detail)]).collect())
+    host(
+        vec![name.clone()],
+        routes.chain([refuse(any_path(), status, Reason::NoRoute, detail, trusted_hops)]).collect(),
+    )
 }

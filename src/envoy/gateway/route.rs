@@ -56,7 +56,7 @@ pub fn routes(route: &Route, site: &Site, trusted_hops: u8) -> Vec<envoy::Route>
                 redirect_port(route, site, *secure, *port),
             )),
             Action::Forward { backends, .. } if backends.is_empty() => {
-                return route::refuse(r#match, 500, Reason::NoEndpoints, NO_BACKEND);
+                return route::refuse(r#match, 500, Reason::NoEndpoints, NO_BACKEND, trusted_hops);
             }
             Action::Forward { backends, mirrors, timeout } => envoy::route::Action::Route(RouteAction {
                 prefix_rewrite: new_prefix.unwrap_or_default(),
@@ -193,7 +193,7 @@ fn share(Backend { destination, weight, headers }: &Backend, trusted_hops: u8) -
         weight: number(*weight),
         typed_per_filter_config: match destination {
             Some(destination) => destination.plain.map(|_| plain(destination)).unwrap_or_default(),
-            None => route::refusal(500, Reason::NoEndpoints, NO_BACKEND),
+            None => route::refusal(500, Reason::NoEndpoints, NO_BACKEND, trusted_hops),
         },
         request_headers_to_add: additions(&headers.request),
         request_headers_to_remove: headers.request.remove.clone(),

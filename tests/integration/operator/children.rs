@@ -138,7 +138,9 @@ async fn another_controllers_entries_survive_and_an_idle_operator_writes_nothing
     flush(&cluster, "marker-1").await;
     cluster.restart_operator().await;
     flush(&cluster, "marker-2").await;
-    let writes = cluster.api.writes().split_off(before);
+    let (revisions, writes): (Vec<_>, Vec<_>) =
+        cluster.api.writes().split_off(before).into_iter().partition(|it| it.ends_with("/controllerrevisions"));
+    assert_eq!(revisions.len(), 2, "one for each marker");
     assert!(writes.iter().all(|write| write.contains("/marker-")), "{writes:#?}");
 
     kubectl.patch("meshservice/orders", json!({"spec": {"expose": {"pathPrefix": "/store"}}})).await;

@@ -3,7 +3,9 @@
 mod children;
 mod gateways;
 mod identities;
+mod inspection;
 mod issuance;
+mod revisions;
 mod rollouts;
 mod rotation;
 mod schema;

@@ -1,23 +1,20 @@
-use std::process::Command;
-
 use bowline::source::yaml;
 use bowline_test_support::api_server::ApiServer;
-use bowline_test_support::{bowline, object, repository};
-use serde_json::json;
+use bowline_test_support::{cli, object, repository};
+use serde_json::{Value, json};
 
 #[tokio::test]
-async fn the_api_server_and_dev_refuse_the_same_objects_and_name_the_same_field() {
+async fn the_api_server_and_check_refuse_the_same_objects_and_name_the_same_field() {
     let file = repository("tests/invalid.yaml");
-    let dev = String::from_utf8(Command::new(bowline()).arg("dev").arg(&file).output().unwrap().stderr).unwrap();
+    let check = cli::run(&repository(""), "check -o json tests/invalid.yaml", "").await.json();
     let server = ApiServer::start().await;
     for document in yaml::documents(&std::fs::read_to_string(&file).unwrap()) {
         let document = document.unwrap();
         let (object, field) = (&document.value, document.value["metadata"]["annotations"]["wrong"].as_str().unwrap());
-        let place = format!("invalid.yaml:{}: ", document.line(field));
-        assert!(
-            dev.lines().any(|line| line.contains(&place) && line.contains(&format!(": {field}"))),
-            "{object}\n{dev}"
-        );
+        let names_it = |it: &Value| {
+            it["line"] == document.line(field) && it["field"].as_str().is_some_and(|it| it.starts_with(field))
+        };
+        assert!(check["errors"].as_array().unwrap().iter().any(names_it), "{object}\n{check:#}");
         let refusal = server.kubectl.try_run("apply -f -", &object.to_string()).await.expect_err(&object.to_string());
         assert!(refusal.contains(field), "{object}\n{refusal}");
     }

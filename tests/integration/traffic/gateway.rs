@@ -58,5 +58,5 @@ async fn a_users_own_route_gets_the_services_policy() {
     assert_eq!(get("broken/not").statuses(10).await, [200; 10]);
     assert_eq!(get("?status=500").send().await.outcome(), (202, "upstream-failed"));
     assert_eq!(get("broken").send().await.outcome(), (500, "no-endpoints"));
-    dev.process.logged("HTTPRoute shop/own: spec.rules.backendRefs: there is no Service shop/absent").await;
+    dev.process.logged("HTTPRoute shop/own: spec.rules[0].backendRefs[1]: there is no Service shop/absent").await;
 }

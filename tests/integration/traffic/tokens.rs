@@ -93,7 +93,7 @@ async fn only_a_signed_current_token_of_the_issuer_and_audience_passes() {
         (rsa.token(json!({"aud": "shop", "nbf": now + 300})), "is not valid yet"),
         (rsa.token(json!({"aud": "shop", "iss": "other"})), "another issuer"),
         (rsa.token(json!({"aud": "other"})), "another audience"),
-        (rsa.token(json!({})), "or aud"),
+        (rsa.token(json!({})), "another audience"),
         (format!("{}.{payload}.", BASE64_URL_SAFE_NO_PAD.encode(r#"{"alg":"none"}"#)), "unsigned"),
         (Signer::ecdsa("2").token(ours.clone()), "No key"),
         (Signer::new("1", Algorithm::HS256, public_as_secret).token(ours.clone()), "No key"),

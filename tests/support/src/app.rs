@@ -5,8 +5,9 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
-use http::Response;
+use http::{HeaderMap, Request, Response};
 use http_body_util::Full;
+use hyper::body::Incoming;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpListener;
@@ -34,12 +35,13 @@ struct State {
     headers: Mutex<Vec<(&'static str, &'static str)>>,
     body: Mutex<String>,
     requests: AtomicUsize,
+    last_headers: Mutex<HeaderMap>,
 }
 
 impl App {
     pub async fn start(name: &str) -> Self {
         Self::listen(name, |state, stream| async move {
-            let service = hyper::service::service_fn(|_| answer(state.clone()));
+            let service = hyper::service::service_fn(|request| answer(state.clone(), request));
             let _ = hyper_util::server::conn::auto::Builder::new(TokioExecutor::new())
                 .serve_connection(TokioIo::new(stream), service)
                 .await;
@@ -65,8 +67,14 @@ impl App {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let behaviour = watch::Sender::new(Behaviour::Answer(200));
         let body = Mutex::new(serde_json::json!({"name": name}).to_string());
-        let state =
-            Arc::new(State { body, name: name.into(), behaviour, headers: Mutex::default(), requests: 0.into() });
+        let state = Arc::new(State {
+            body,
+            name: name.into(),
+            behaviour,
+            headers: Mutex::default(),
+            requests: 0.into(),
+            last_headers: Mutex::default(),
+        });
         let (address, shared) = (listener.local_addr().unwrap(), state.clone());
         let server = tokio::spawn(async move {
             let mut connections = JoinSet::new();
@@ -97,6 +105,11 @@ impl App {
         *self.state.body.lock().unwrap() = body.to_string();
     }
 
+    /// Of the latest request; empty if it is absent.
+    pub fn header(&self, name: &str) -> String {
+        self.state.last_headers.lock().unwrap().get(name).map_or("", |value| value.to_str().unwrap()).into()
+    }
+
     pub fn requests(&self) -> usize {
         self.state.requests.load(Ordering::SeqCst)
     }
@@ -108,7 +121,8 @@ impl Drop for App {
     }
 }
 
-async fn answer(state: Arc<State>) -> Result<Response<Full<Bytes>>, &'static str> {
+async fn answer(state: Arc<State>, request: Request<Incoming>) -> Result<Response<Full<Bytes>>, &'static str> {
+    *state.last_headers.lock().unwrap() = request.headers().clone();
     state.requests.fetch_add(1, Ordering::SeqCst);
     let behaviour = *state.behaviour.subscribe().wait_for(|behaviour| *behaviour != Behaviour::Hold).await.unwrap();
     let Behaviour::Answer(status) = behaviour else { return Err("reset") };

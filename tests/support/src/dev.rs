@@ -8,6 +8,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::call::{Call, call};
+use crate::cli::{self, Run};
 use crate::process::{Process, children};
 use crate::{bowline, eventually, replace, tool};
 
@@ -59,6 +60,11 @@ impl Dev {
 
     pub fn file(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
+    }
+
+    /// Another command, in the folder that has `mesh.yaml` and `ready.json`.
+    pub async fn bowline(&self, arguments: &str) -> Run {
+        cli::run(self.folder.path(), arguments, "").await
     }
 
     pub fn save(&self, manifests: String) {

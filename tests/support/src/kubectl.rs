@@ -7,6 +7,7 @@ use serde_json::Value;
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
 
+use crate::cli::{self, Run};
 use crate::{PATIENCE, until};
 
 #[derive(Clone)]
@@ -45,6 +46,12 @@ impl Kubectl {
 
     pub async fn run(&self, arguments: &str) -> String {
         self.run_with(arguments, "").await
+    }
+
+    /// A command of `bowline`, on the same cluster and in the same namespace.
+    pub async fn bowline(&self, arguments: &str) -> Run {
+        let place = format!("--kubeconfig {} -n {}", self.kubeconfig.display(), self.namespace);
+        cli::run(&crate::repository(""), &format!("{arguments} {place}"), "").await
     }
 
     pub async fn apply(&self, manifests: &str) {

@@ -3,6 +3,7 @@
 pub mod api_server;
 pub mod app;
 pub mod call;
+pub mod cli;
 pub mod dev;
 pub mod kubectl;
 pub mod load;

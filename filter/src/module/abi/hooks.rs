@@ -12,7 +12,7 @@ use crate::module::connection::{Connection, Rules};
 use crate::module::stream::{Entrance, Next, Stream};
 use crate::policy::Policy;
 use crate::reply::Problem;
-use crate::{DIRECT_FILTER, DOOR_FILTER};
+use crate::{DIRECT_FILTER, DOOR_FILTER, NOTABLE_NOTE};
 
 const CONTINUE: u32 = 0;
 const STOP: u32 = 1;
@@ -29,7 +29,14 @@ type State = RefCell<Stream>;
 unsafe fn step(envoy: Envoy, state: *const State, step: impl FnOnce(&mut Stream, &mut Exchange) -> Next) -> u32 {
     let Some(state) = (unsafe { state.as_ref() }) else { return STOP };
     let mut exchange = Exchange(envoy);
-    let run = AssertUnwindSafe(|| step(&mut state.borrow_mut(), &mut exchange));
+    let run = AssertUnwindSafe(|| {
+        let mut stream = state.borrow_mut();
+        let next = step(&mut stream, &mut exchange);
+        if std::mem::take(&mut stream.notable) {
+            exchange.note(NOTABLE_NOTE, "true");
+        }
+        next
+    });
     // A request whose checks did not finish must not pass.
     let broken = || Problem::new(500, Reason::UpstreamFailed, "The proxy failed.".into()).into_reply(false);
     match catch_unwind(run).unwrap_or_else(|_| Next::Reply(broken())) {

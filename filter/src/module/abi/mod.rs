@@ -14,7 +14,7 @@ use std::ptr::{null, null_mut};
 
 use super::route::Route;
 use crate::reply::{Reason, Reply};
-use crate::{AGENT_CLUSTER, Headers, RESERVED_PREFIXES, client};
+use crate::{AGENT_CLUSTER, Headers, NOTES, RESERVED_PREFIXES, client};
 
 const SUCCESS: u32 = 0;
 const LOG_WARN: u32 = 3;
@@ -81,6 +81,12 @@ unsafe extern "C" {
         healthy: *mut usize,
         degraded: *mut usize,
     ) -> bool;
+    fn envoy_dynamic_module_callback_http_set_dynamic_metadata_string(
+        envoy: Envoy,
+        space: Buffer,
+        key: Buffer,
+        value: Buffer,
+    );
     fn envoy_dynamic_module_callback_http_filter_continue_decoding(envoy: Envoy);
     fn envoy_dynamic_module_callback_http_filter_recreate_stream(
         envoy: Envoy,
@@ -183,6 +189,12 @@ impl Exchange {
 
     pub fn body_size(&self, body: Body) -> u64 {
         unsafe { envoy_dynamic_module_callback_http_get_body_size(self.0, body) as u64 }
+    }
+
+    /// For the access log.
+    pub fn note(&self, key: &str, value: &str) {
+        let [space, key, value] = [NOTES, key, value].map(Buffer::text);
+        unsafe { envoy_dynamic_module_callback_http_set_dynamic_metadata_string(self.0, space, key, value) }
     }
 
     pub fn waker(&self) -> Waker {

@@ -52,6 +52,8 @@ pub struct Stream {
     sample: Option<Sample>,
     body_bytes: u64,
     upgraded: bool,
+    /// The access log has yet to be told that it failed.
+    pub notable: bool,
     /// Kept only where there is a fallback service.
     original: Option<Original>,
     /// Why the request went to the fallback service.
@@ -71,6 +73,7 @@ impl Stream {
 
     /// Only the first outcome counts.
     fn count(&mut self, status: u16, reason: Option<Reason>, failed: bool) {
+        self.notable |= failed || reason.is_some();
         self.sample.take().iter_mut().for_each(|sample| sample.answer(Outcome { status, reason, failed }));
     }
 

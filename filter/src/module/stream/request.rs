@@ -11,7 +11,7 @@ use crate::module::meters::{self, Sample};
 use crate::module::outbound::Router;
 use crate::module::route::Route;
 use crate::reply::{Problem, Reason, Reply};
-use crate::{CLIENT_HEADERS, EDGE_PATH_HEADER, client, cors};
+use crate::{CLIENT_HEADERS, EDGE_PATH_HEADER, TRACE_NOTE, client, cors, is_grpc, trace};
 
 type Step = Result<Next, Problem>;
 
@@ -19,7 +19,13 @@ impl Stream {
     pub fn on_request(&mut self, exchange: &mut Exchange, complete: bool) -> Next {
         self.grpc = exchange.first(Side::Request, "content-type").is_some_and(is_grpc);
         self.route = exchange.route();
-        self.admit(exchange, complete).unwrap_or_else(|problem| self.refuse(problem))
+        let step = self.admit(exchange, complete);
+        if let Some(id) =
+            exchange.first(Side::Request, trace::HEADER).filter(|_| self.entrance != Entrance::Door).and_then(trace::id)
+        {
+            exchange.note(TRACE_NOTE, id);
+        }
+        step.unwrap_or_else(|problem| self.refuse(problem))
     }
 
     pub fn on_request_body(&mut self, exchange: &mut Exchange, complete: bool) -> Next {
@@ -62,11 +68,13 @@ impl Stream {
             Some(Route::Outbound(router)) => return self.depart(exchange, &router.clone(), complete),
             Some(Route::Edge { trusted_hops, plain }) => {
                 self.sample = plain.as_ref().map(Sample::begin);
-                edge::annotate(exchange, *trusted_hops, plain.is_none());
+                edge::annotate(exchange, *trusted_hops);
+                plain.iter().for_each(|_| exchange.remove(Side::Request, EDGE_PATH_HEADER));
             }
             Some(Route::Forward) => exchange.remove_reserved(Side::Request, &[]),
-            Some(Route::Refuse { status, reason, detail, meter }) => {
+            Some(Route::Refuse { status, reason, detail, meter, trusted_hops }) => {
                 self.sample = Some(Sample::begin(meter));
+                edge::annotate(exchange, *trusted_hops);
                 return Err(Problem::new(*status, *reason, detail.clone()));
             }
             Some(Route::Report) => {
@@ -147,8 +155,4 @@ impl Stream {
             }
         }
     }
-}
-
-fn is_grpc(content_type: &[u8]) -> bool {
-    content_type == b"application/grpc" || content_type.starts_with(b"application/grpc+")
 }

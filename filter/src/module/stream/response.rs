@@ -89,6 +89,7 @@ impl Stream {
 
     /// The result of a response that has begun.
     fn conclude(&mut self, failed: bool) {
+        self.notable |= failed;
         self.call.iter_mut().for_each(|call| call.finish(failed));
         self.sample.take().iter_mut().for_each(|sample| sample.outcome.failed |= failed);
     }

@@ -1,11 +1,20 @@
 //! The command line, where it needs no mesh.
 
+mod check;
+mod inputs;
+
 use std::process::Command;
 
 use bowline_test_support::call::{call, grpc};
+use bowline_test_support::cli::{self, Run};
 use bowline_test_support::dev::Dev;
 use bowline_test_support::process::Process;
 use bowline_test_support::{bowline, gateway, repository, tool};
+
+/// In the repository.
+async fn bowline_with(arguments: &str, input: impl AsRef<[u8]>) -> Run {
+    cli::run(&repository(""), arguments, input).await
+}
 
 /// The exit status and standard error.
 fn run(command: &mut Command) -> (i32, String) {
@@ -69,5 +78,24 @@ async fn echo_speaks_three_protocols_and_does_as_it_is_asked() {
     assert!(started.elapsed().as_millis() >= 200);
     for query in ["status=7", "status=teapot", "delay=long"] {
         assert_eq!(call(address, &format!("echo/?{query}")).send().await.status, 400, "{query}");
+    }
+}
+
+#[tokio::test]
+async fn commands_have_examples_and_completions() {
+    let script = bowline_with("completions bash", "").await.text();
+    for command in ["dev", "check", "render", "explain", "status", "history", "rollback", "dashboard", "ca"] {
+        assert!(
+            bowline_with(&format!("{command} --help"), "").await.text().contains(&format!("\n  bowline {command} "))
+        );
+        assert!(script.contains(&format!("bowline,{command})")), "{command}");
+    }
+}
+
+#[test]
+fn the_manual_has_a_remedy_for_every_reason() {
+    let page = std::fs::read_to_string(repository("docs/troubleshooting.md")).unwrap();
+    for reason in bowline_filter::reply::Reason::ALL {
+        assert!(page.contains(&format!("\n| `{}` |", reason.as_str())), "{reason:?}");
     }
 }

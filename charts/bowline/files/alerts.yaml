@@ -1,0 +1,59 @@
+groups:
+- name: bowline
+  rules:
+  - alert: BowlineNoLeader
+    expr: (max(bowline_leader) or vector(0)) < 1
+    for: 5m
+    labels: {severity: critical}
+    annotations:
+      summary: "No replica of the operator leads, so statuses, Services and root rotation stand still. Look at its pods."
+  - alert: BowlineCertificateOverdue
+    expr: time() - bowline_certificate_renewal_timestamp_seconds > 60
+    for: 5m
+    labels: {severity: critical}
+    annotations:
+      summary: "{{ $labels.namespace }}/{{ $labels.pod }} cannot renew its certificate. The log of bowline-proxy says why."
+  - alert: BowlineCaExpiring
+    expr: min(bowline_ca_expiry_timestamp_seconds) - time() < 3 * 86400
+    for: 5m
+    labels: {severity: critical}
+    annotations:
+      summary: "The signing CA ends within three days. Run bowline ca status."
+  - alert: BowlineProxyDisconnected
+    expr: bowline_proxy_connected == 0
+    for: 5m
+    labels: {severity: warning}
+    annotations:
+      summary: "{{ $labels.namespace }}/{{ $labels.pod }} does not reach the operator, and hears of no new endpoints."
+  - alert: BowlineUpdateRejected
+    expr: sum(bowline_rejecting_proxies) > 0
+    for: 5m
+    labels: {severity: warning}
+    annotations:
+      summary: "Some proxy has rejected an update. Run bowline status -A."
+  - alert: BowlineObjectNotAccepted
+    expr: max by (kind) (bowline_faulty_objects) > 0
+    for: 15m
+    labels: {severity: warning}
+    annotations:
+      summary: "Some {{ $labels.kind }} is invalid or has a loose reference. Run bowline status -A."
+  - alert: BowlineCallsFailing
+    expr: >-
+      sum by (service) (rate(bowline_calls_total{outcome="failure"}[5m]))
+      / sum by (service) (rate(bowline_calls_total[5m])) > 0.05
+    for: 5m
+    labels: {severity: warning}
+    annotations:
+      summary: "More than 5% of the calls to {{ $labels.service }} fail."
+  - alert: BowlineCircuitOpen
+    expr: count by (service) (bowline_circuit_state{state=~"open|half-open"}) > 0
+    for: 5m
+    labels: {severity: warning}
+    annotations:
+      summary: "A circuit to {{ $labels.service }} does not close."
+  - alert: BowlineLimitStoreFailing
+    expr: sum by (service, limit) (rate(bowline_rate_limit_decisions_total{outcome="store-failed"}[5m])) > 0
+    for: 5m
+    labels: {severity: warning}
+    annotations:
+      summary: "The store of the limit {{ $labels.limit }} on {{ $labels.service }} does not answer."

@@ -1,0 +1,12 @@
+//! Answers to a person's questions, from files or from a cluster, by the same compiler that the operator runs.
+
+pub mod check;
+pub mod explain;
+pub mod history;
+pub mod live;
+pub mod overview;
+pub mod render;
+mod snapshot;
+pub mod table;
+
+pub use snapshot::Snapshot;
