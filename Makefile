@@ -8,6 +8,8 @@ CHART := $(abspath $(TARGET))/bowline-$(VERSION).tgz
 IMAGES := $(abspath $(TARGET))/images
 export CLUSTER
 DIST := bowline-$(VERSION)-linux-$(shell uname -m)
+DESCRIBE := PYTHONPATH=$(PROTOC) python3 -m grpc_tools.protoc -I examples/grpc-json -I $(GOOGLE_PROTOS) health.proto \
+  --include_imports --descriptor_set_out
 
 .DEFAULT_GOAL := help
 .PHONY: help build demo test lint bench generate dist rootfs image chart test-images cluster-up cluster-down cluster-shell
@@ -25,7 +27,7 @@ demo: build $(ENVOY) ## Run the shop on this machine and show what the mesh does
 test: lint test-packages $(ENVOY) $(KUBECTL) $(API_SERVER) $(GATEWAY_API) ## Lint, then run every test that needs no root
 	cargo test --locked --workspace
 
-lint: build $(SHELLCHECK) $(HELM) ## Check format, lints and generated files
+lint: build $(SHELLCHECK) $(HELM) $(PROTOC) $(GOOGLE_PROTOS) ## Check format, lints and generated files
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --all-features --test e2e -- --deny warnings
 	$(SHELLCHECK) .ci/run $(shell find examples scripts tests -name '*.sh')
@@ -33,13 +35,15 @@ lint: build $(SHELLCHECK) $(HELM) ## Check format, lints and generated files
 	rm -rf $(TARGET)/crds && $(TARGET)/debug/bowline crds --out $(TARGET)/crds
 	diff -r crds $(TARGET)/crds && diff -r crds charts/bowline/definitions || { echo 'Run make generate.'; exit 1; }
 	$(TARGET)/debug/bowline crds --reference | diff docs/reference.md - || { echo 'Run make generate.'; exit 1; }
+	$(DESCRIBE) $(TARGET)/descriptor.pb && cmp $(TARGET)/descriptor.pb examples/grpc-json/descriptor.pb
 	helm lint --strict charts/bowline
 	grep -qx 'version: $(VERSION)' charts/bowline/Chart.yaml
 
 bench: ## Measure what a local rate limit costs
 	cargo bench --locked --package bowline-filter --bench limits
 
-generate: build ## Rewrite the CRDs, the field reference and the golden files
+generate: build $(PROTOC) $(GOOGLE_PROTOS) ## Rewrite the CRDs, the field reference, descriptors and golden files
+	$(DESCRIBE) examples/grpc-json/descriptor.pb
 	$(TARGET)/debug/bowline crds --out crds
 	$(TARGET)/debug/bowline crds --reference >docs/reference.md
 	cp crds/* charts/bowline/definitions

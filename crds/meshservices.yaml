@@ -81,6 +81,77 @@ spec:
                 description: Makes the service reachable through a gateway.
                 nullable: true
                 properties:
+                  aggregates:
+                    description: Paths at which one GET becomes several, and their answers one JSON object.
+                    items:
+                      properties:
+                        parts:
+                          description: >-
+                            They are fetched at once, each through its own service's guards, limits and
+                            circuit.
+                          items:
+                            properties:
+                              name:
+                                description: Its member in the answer.
+                                maxLength: 63
+                                pattern: ^[A-Za-z][-A-Za-z0-9_]*$
+                                type: string
+                              optional:
+                                default: false
+                                description: If it fails, it is `null`, and the answer is not 502.
+                                type: boolean
+                              path:
+                                description: As that service gets it, such as `/orders/{id}`.
+                                maxLength: 256
+                                pattern: ^/([-A-Za-z0-9/._~!$&'()*+,;=:@?]|%[0-9A-Fa-f]{2}|\{[A-Za-z][A-Za-z0-9_]*\})*$
+                                type: string
+                              service:
+                                description: "A MeshService in this namespace, which must allow the gateway. Default: this one."
+                                maxLength: 63
+                                nullable: true
+                                pattern: ^[a-z]([-a-z0-9]*[a-z0-9])?$
+                                type: string
+                            required:
+                            - name
+                            - path
+                            type: object
+                          maxItems: 12
+                          minItems: 1
+                          type: array
+                        path:
+                          description: >-
+                            What a client writes after `pathPrefix`, such as `/summary/{id}`. The first
+                            that fits wins.
+                          maxLength: 128
+                          pattern: ^(/(\.*[-A-Za-z0-9_~][-A-Za-z0-9_~.]*|\{[A-Za-z][A-Za-z0-9_]*\}))+$
+                          type: string
+                        timeout:
+                          default: 5s
+                          description: A part that takes longer has failed.
+                          maxLength: 40
+                          pattern: >-
+                            ^([0-9]+d|[0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))([0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))*$
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be from 1ms to 1h
+                            rule: "[(self.contains('d') ? timestamp(int(self.substring(0, self.indexOf('d'))) * 86400) - timestamp(0) + duration('0s' + self.substring(self.indexOf('d') + 1)) : duration(self))].all(d, d >= duration('1ms') && d <= duration('3600000ms'))"
+                      required:
+                      - parts
+                      - path
+                      type: object
+                      x-kubernetes-validations:
+                      - fieldPath: .parts
+                        message: must have different names
+                        rule: self.parts.all(p, self.parts.exists_one(q, p.name == q.name))
+                      - fieldPath: .parts
+                        message: may use only the parameters in the aggregate's path
+                        rule: >-
+                          self.parts.all(p, p.path.matches('^([^{]' + self.path.replace('.',
+                          '-').replace('/', '|') + ')*$'))
+                    maxItems: 16
+                    minItems: 0
+                    nullable: true
+                    type: array
                   auth:
                     description: "Any one of its methods admits a request. Omitted: the service is public."
                     nullable: true
@@ -243,6 +314,31 @@ spec:
                     - fieldPath: .rules
                       message: need jwt, since only tokens have claims
                       rule: has(self.jwt) || size(self.rules) == 0
+                  cache:
+                    description: A shared HTTP cache in each gateway replica, behind the guards and the limits.
+                    nullable: true
+                    properties:
+                      defaultTtl:
+                        default: 0h
+                        description: For a response that states no lifetime.
+                        maxLength: 40
+                        pattern: >-
+                          ^([0-9]+d|[0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))([0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))*$
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be from 0h to 365d
+                          rule: "[(self.contains('d') ? timestamp(int(self.substring(0, self.indexOf('d'))) * 86400) - timestamp(0) + duration('0s' + self.substring(self.indexOf('d') + 1)) : duration(self))].all(d, d >= duration('0ms') && d <= duration('31536000000ms'))"
+                      maxEntrySize:
+                        default: 1048576
+                        description: A larger body is not stored. In bytes, or such as `1Mi`.
+                        maxLength: 12
+                        nullable: true
+                        pattern: ^[0-9]{1,10}(k|M|G|Ki|Mi|Gi)?$
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: must be a number of bytes, or a size such as 512Ki or 10Mi
+                          rule: type(self) != int || self >= 0
+                    type: object
                   cors:
                     description: Which other sites' scripts may call the service.
                     nullable: true
@@ -329,6 +425,20 @@ spec:
                     required:
                     - name
                     type: object
+                  grpcJson:
+                    description: JSON and gRPC-Web in front of a GRPC port.
+                    nullable: true
+                    properties:
+                      descriptorConfigMap:
+                        description: >-
+                          A ConfigMap whose key `descriptor.pb` is from `protoc --include_imports
+                          --descriptor_set_out`.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                        type: string
+                    required:
+                    - descriptorConfigMap
+                    type: object
                   hostnames:
                     default: []
                     description: "Empty: all that the gateway serves."
@@ -391,6 +501,45 @@ spec:
                     type: boolean
                 required:
                 - gateway
+                type: object
+              idempotency:
+                description: >-
+                  A request that a client repeats with the same `Idempotency-Key` gets the first
+                  response again.
+                nullable: true
+                properties:
+                  methods:
+                    default:
+                    - POST
+                    - PATCH
+                    description: The methods that it applies to.
+                    items:
+                      maxLength: 32
+                      pattern: ^[A-Z][-A-Z]*$
+                      type: string
+                    maxItems: 16
+                    minItems: 1
+                    type: array
+                  pathPrefix:
+                    default: /
+                    description: The paths that it applies to, as the service's sidecar receives them.
+                    maxLength: 1024
+                    pattern: ^(/|(/(\.*[-A-Za-z0-9_~!$&'()*+,=:@][-A-Za-z0-9_~!$&'()*+,=:@.]*))+/?)$
+                    type: string
+                  required:
+                    default: false
+                    description: Whether such a request without a key gets 400.
+                    type: boolean
+                  ttl:
+                    default: 24h
+                    description: How long a key is remembered after its response.
+                    maxLength: 40
+                    pattern: >-
+                      ^([0-9]+d|[0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))([0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))*$
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be from 1s to 30d
+                      rule: "[(self.contains('d') ? timestamp(int(self.substring(0, self.indexOf('d'))) * 86400) - timestamp(0) + duration('0s' + self.substring(self.indexOf('d') + 1)) : duration(self))].all(d, d >= duration('1000ms') && d <= duration('2592000000ms'))"
                 type: object
               identity:
                 description: "The MeshIdentity, or else the ServiceAccount, of the pods. Callers verify it. Default: the object's name."

@@ -12,6 +12,7 @@ pub mod dashboard;
 pub mod dev;
 pub mod echo;
 pub mod envoy;
+pub mod idempotency;
 pub mod inspect;
 pub mod link;
 pub mod model;

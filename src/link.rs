@@ -51,6 +51,14 @@ impl<C: Clone + Send + Sync + 'static> Link<C> {
 
     /// A call that fails is made once more on a new connection, since an idle one may have been closed long ago.
     pub async fn call<T, F: Future<Output = Result<T>>>(&self, call: impl Fn(C) -> F) -> Result<T> {
+        self.call_within(self.deadline, call).await
+    }
+
+    pub async fn call_within<T, F: Future<Output = Result<T>>>(
+        &self,
+        deadline: Duration,
+        call: impl Fn(C) -> F,
+    ) -> Result<T> {
         let mut number = 0;
         let attempts = async {
             let mut connection;
@@ -62,8 +70,8 @@ impl<C: Clone + Send + Sync + 'static> Link<C> {
             (number, connection) = self.shared.connection().await?;
             call(connection).await
         };
-        let result = tokio::time::timeout(self.deadline, attempts).await;
-        let result = result.unwrap_or_else(|_| Err(anyhow!("no answer within {:?}", self.deadline)));
+        let result = tokio::time::timeout(deadline, attempts).await;
+        let result = result.unwrap_or_else(|_| Err(anyhow!("no answer within {deadline:?}")));
         if let Err(error) = &result
             && self.shared.leave(number, State::Down)
         {

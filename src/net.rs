@@ -20,6 +20,8 @@ pub use tonic::body::Body;
 /// An HTTP/2 peer that does not answer a ping, sent this often, within as long again is gone.
 pub const KEEPALIVE: Duration = Duration::from_secs(20);
 
+/// As much as a sidecar takes.
+pub const MAX_HEADER_BYTES: u32 = 96 << 10;
 /// On shutdown, open connections are served this much longer, so that none is closed under a request.
 const LINGER: Duration = Duration::from_millis(500);
 
@@ -89,7 +91,12 @@ pub async fn accept(listener: &TcpListener) -> TcpStream {
 /// Serves HTTP/1 and HTTP/2.
 fn server() -> auto::Builder<TokioExecutor> {
     let mut builder = auto::Builder::new(TokioExecutor::new());
-    builder.http2().timer(TokioTimer::new()).keep_alive_interval(KEEPALIVE).keep_alive_timeout(KEEPALIVE);
+    builder
+        .http2()
+        .max_header_list_size(MAX_HEADER_BYTES)
+        .timer(TokioTimer::new())
+        .keep_alive_interval(KEEPALIVE)
+        .keep_alive_timeout(KEEPALIVE);
     builder
 }
 

@@ -344,3 +344,43 @@ apiVersion: bowline.dev/v1alpha1
 kind: RateLimit
 metadata: {name: case-68, annotations: {wrong: 'spec.key.name'}}
 spec: {service: a, requests: 1, key: {from: Header, name: 'a/b'}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-69, annotations: {wrong: 'spec.expose.cache.defaultTtl'}}
+spec: {expose: {gateway: {name: a}, cache: {defaultTtl: 400d}}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-70, annotations: {wrong: 'spec.expose.grpcJson.descriptorConfigMap'}}
+spec: {expose: {gateway: {name: a}, grpcJson: {}}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-71, annotations: {wrong: 'spec.expose.aggregates[0].path'}}
+spec: {expose: {gateway: {name: a}, aggregates: [{path: "/a{id}", parts: [{name: a, path: /}]}]}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-72, annotations: {wrong: 'spec.expose.aggregates[0].parts'}}
+spec: {expose: {gateway: {name: a}, aggregates: [{path: "/{id}", parts: [{name: a, path: "/{i}"}]}]}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-73, annotations: {wrong: 'spec.expose.aggregates[0].parts'}}
+spec: {expose: {gateway: {name: a}, aggregates: [{path: /a, parts: [{name: a, path: /}, {name: a, path: /b}]}]}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-74, annotations: {wrong: 'spec.expose.aggregates[0].parts[0].service'}}
+spec: {expose: {gateway: {name: a}, aggregates: [{path: /a, parts: [{name: a, service: b.other, path: /}]}]}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-75, annotations: {wrong: 'spec.idempotency.methods'}}
+spec: {idempotency: {methods: []}}
+---
+apiVersion: bowline.dev/v1alpha1
+kind: MeshService
+metadata: {name: case-76, annotations: {wrong: 'spec.idempotency.ttl'}}
+spec: {idempotency: {ttl: 1ms}}

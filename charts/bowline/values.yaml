@@ -17,7 +17,7 @@ ca:
   # Sign with your own CA instead: a Secret in this namespace with tls.crt, tls.key and ca.crt, as cert-manager writes it.
   issuerSecret: ""
 
-# Without a URL, Global rate limits are counted in the leader's memory, and start full again when the leader changes.
+# Without a URL, Global rate limits and idempotency keys are in the leader's memory, and are lost when the leader changes.
 redis:
   # redis://[user@]host[:port][/db], or rediss:// for TLS.
   url: ""
@@ -25,6 +25,9 @@ redis:
   passwordSecret: ""
   # A Secret in this namespace with the key ca.crt. TLS needs it, since the image trusts no root.
   caSecret: ""
+
+# What the idempotency keys and responses of one service may take. In memory, all services may take four times as much.
+idempotencySize: 32Mi
 
 telemetry:
   # Which requests are logged, as JSON on standard output: All, Failures or "Off".

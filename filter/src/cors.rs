@@ -45,7 +45,7 @@ pub fn preflight(cors: &Cors, method: &[u8], request: &impl Headers) -> Option<R
         ("vary".into(), "Access-Control-Request-Method, Access-Control-Request-Headers".into()),
     ];
     headers.extend((!names.is_empty()).then(|| ("access-control-allow-headers".into(), names.join(", "))));
-    Some(Ok(Reply { status: 204, reason: None, headers, body: String::new() }))
+    Some(Ok(Reply { status: 204, reason: None, headers, body: Vec::new() }))
 }
 
 fn is_token(text: &[u8]) -> bool {

@@ -1,16 +1,19 @@
-//! Bowline's native Envoy filter: access rules, edge guards, versions, limits, circuits, fallbacks and counts.
+//! Bowline's native Envoy filter: access rules, edge guards, versions, limits, circuits, the cache and counts.
 //!
 //! The operator attaches a [`policy::Policy`] to each route table. The decisions are pure and live in the top-level
 //! modules; `module` connects them to Envoy.
 
 pub mod access;
+pub mod aggregate;
 pub mod auth;
 pub mod breaker;
 pub mod bucket;
 pub mod bulkhead;
+pub mod cache;
 pub mod client;
 pub mod cors;
 pub mod global;
+pub mod idempotency;
 pub mod limit;
 pub mod media_type;
 pub mod meter;
@@ -42,6 +45,8 @@ pub const API_CLIENT_HEADER: &str = "bowline-client-key";
 pub const CLAIM_HEADER_PREFIX: &str = "bowline-client-claim-";
 /// The path before a gateway's route rewrote it, for the service's gate. It has no query.
 pub const EDGE_PATH_HEADER: &str = "bowline-edge-path";
+/// Marks a part of an aggregate, which is therefore never one itself.
+pub const PART_HEADER: &str = "bowline-part";
 /// The cluster that the filter chose, for Envoy's router.
 pub const CLUSTER_HEADER: &str = "bowline-cluster";
 /// Why Bowline answered in the application's place.

@@ -31,6 +31,10 @@ pub struct Meter {
     pub fallbacks: By<By<u64>>,
     /// By version and new state.
     pub transitions: By<By<u64>>,
+    /// What the gateway's cache did, by outcome.
+    pub cache: By<u64>,
+    /// Under the empty name: what the whole cache holds.
+    pub cache_bytes: Option<u64>,
     /// The state of each version's circuit.
     pub circuits: By<String>,
 }

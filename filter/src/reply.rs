@@ -42,6 +42,12 @@ reasons! {
     AuthUnavailable: "auth-unavailable", "The credentials cannot be checked", 14;
     Forbidden: "forbidden", "The client may not do this", 7;
     BodyTooLarge: "body-too-large", "The body is too large", 8;
+    MalformedRequest: "malformed-request", "The request cannot be translated", 3;
+    NotCached: "not-cached", "The cache has no such response", 14;
+    IdempotencyKeyMissing: "idempotency-key-missing", "An Idempotency-Key is required", 3;
+    IdempotencyKeyReused: "idempotency-key-reused", "The Idempotency-Key has been used", 9;
+    IdempotencyInFlight: "idempotency-in-flight", "The first request is still under way", 10;
+    IdempotencyUnavailable: "idempotency-unavailable", "The Idempotency-Key cannot be checked", 14;
 }
 
 impl Reason {
@@ -58,12 +64,17 @@ impl Reason {
 /// Response headers with lower-case names.
 pub type HeaderList = Vec<(String, String)>;
 
+/// The first line of a header.
+pub fn first<'a>(headers: &'a [(String, String)], name: &str) -> Option<&'a str> {
+    headers.iter().find(|(own, _)| own == name).map(|(_, value)| value.as_str())
+}
+
 #[derive(Debug, PartialEq)]
 pub struct Reply {
     pub status: u16,
     pub reason: Option<Reason>,
     pub headers: HeaderList,
-    pub body: String,
+    pub body: Vec<u8>,
 }
 
 impl Reply {
@@ -74,7 +85,7 @@ impl Reply {
             ("cache-control".into(), "no-store".into()),
             (REASON_HEADER.into(), reason.as_str().into()),
         ];
-        Self { status: fallback.status, reason: Some(reason), headers, body: fallback.body.clone() }
+        Self { status: fallback.status, reason: Some(reason), headers, body: fallback.body.clone().into() }
     }
 }
 
@@ -119,6 +130,18 @@ impl Problem {
         Some(Self::new(status, reason, detail))
     }
 
+    /// Restates a refusal by Envoy's gRPC transcoder, which is the client's fault.
+    pub fn from_transcoder(details: &str, status: u16) -> Option<Self> {
+        let (reason, detail) = match status {
+            _ if !details.contains("grpc_json_transcode_failure") => return None,
+            404 => (Reason::NoRoute, "No method in the service's descriptors has this path."),
+            413 => (Reason::BodyTooLarge, "The message is too large to be translated."),
+            400 => (Reason::MalformedRequest, "The path, the query or the JSON does not fit the method's message."),
+            _ => (Reason::UpstreamFailed, "The response cannot be translated; it may be too large."),
+        };
+        Some(Self::new(status, reason, detail.into()))
+    }
+
     pub fn into_reply(self, grpc: bool) -> Reply {
         let (name, title, grpc_status) = self.reason.describe();
         let mut headers = self.headers;
@@ -126,7 +149,7 @@ impl Problem {
         if grpc {
             // Envoy turns the body into `grpc-message`.
             headers.push(("grpc-status".into(), grpc_status.to_string()));
-            return Reply { status: self.status, reason: Some(self.reason), headers, body: self.detail };
+            return Reply { status: self.status, reason: Some(self.reason), headers, body: self.detail.into() };
         }
         headers.push(("content-type".into(), "application/problem+json".into()));
         let mut body = serde_json::json!({
@@ -135,7 +158,7 @@ impl Problem {
         if let (Some(versions), Some(members)) = (self.versions, body.as_object_mut()) {
             members.insert("versions".into(), versions.into());
         }
-        Reply { status: self.status, reason: Some(self.reason), headers, body: format!("{body}\n") }
+        Reply { status: self.status, reason: Some(self.reason), headers, body: format!("{body}\n").into() }
     }
 }
 

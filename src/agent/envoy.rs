@@ -83,6 +83,7 @@ impl Envoy {
         let bootstrap = Bootstrap {
             name: &settings.name,
             agent_socket: &envoy.agent_socket(),
+            once_socket: &envoy.once_socket(),
             ready_socket: &envoy.ready_socket(),
             admin: settings.admin,
             capture: &if settings.capture { loopback_addresses() } else { Vec::new() },
@@ -95,6 +96,10 @@ impl Envoy {
 
     pub fn agent_socket(&self) -> PathBuf {
         self.folder.join("agent")
+    }
+
+    pub fn once_socket(&self) -> PathBuf {
+        self.folder.join("once")
     }
 
     fn ready_socket(&self) -> PathBuf {

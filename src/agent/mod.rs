@@ -5,11 +5,12 @@ pub mod envoy;
 mod health;
 mod identity;
 mod limits;
+mod once;
 mod relay;
 mod sds;
 
 use std::net::{IpAddr, SocketAddr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -86,9 +87,7 @@ pub async fn run(settings: Settings) -> Result<()> {
     let folder =
         settings.state.as_deref().or(temporary.as_ref().map(TempDir::path)).context("there is no state folder")?;
     let envoy = Envoy::prepare(&settings, folder)?;
-    // An earlier run of this container may have left one.
-    let _ = std::fs::remove_file(envoy.agent_socket());
-    let socket = UnixListener::bind(envoy.agent_socket()).context("opening the socket for Envoy")?;
+    let (socket, once_socket) = (listen(&envoy.agent_socket())?, listen(&envoy.once_socket())?);
     let identity = Arc::new(Identity::new(&settings));
     let _health = match settings.pod_ip {
         Some(pod_ip) => {
@@ -100,8 +99,15 @@ pub async fn run(settings: Settings) -> Result<()> {
     };
 
     let _renewal = Task::spawn(identity.clone().keep_renewed());
+    let _once = Task::spawn(once::serve(once_socket, identity.clone()));
     let _server = Task::spawn(serve_envoy(socket, identity));
     envoy.supervise(termination).await
+}
+
+fn listen(path: &Path) -> Result<UnixListener> {
+    // An earlier run of this container may have left one.
+    let _ = std::fs::remove_file(path);
+    UnixListener::bind(path).context("opening a socket for Envoy")
 }
 
 async fn serve_envoy(socket: UnixListener, identity: Arc<Identity>) {

@@ -3,6 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::aggregate::Aggregate;
 use super::text::{
     Claim, HeaderName, HeaderNameOrAll, HeaderValue, Hostname, Label, Method, Name, Origin, PathPrefix, Url,
 };
@@ -42,6 +43,34 @@ pub struct Expose {
     pub cors: Option<Cors>,
     /// A larger request body gets 413. In bytes, or such as `10Mi`.
     pub max_body_size: Option<Size>,
+    /// A shared HTTP cache in each gateway replica, behind the guards and the limits.
+    pub cache: Option<Cache>,
+    /// JSON and gRPC-Web in front of a GRPC port.
+    pub grpc_json: Option<GrpcJson>,
+    /// Paths at which one GET becomes several, and their answers one JSON object.
+    pub aggregates: Option<List<Aggregate, 0, 16>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Cache {
+    /// For a response that states no lifetime.
+    pub default_ttl: Span<0, { 365 * DAY }>,
+    /// A larger body is not stored. In bytes, or such as `1Mi`.
+    pub max_entry_size: Size,
+}
+
+impl Default for Cache {
+    fn default() -> Self {
+        Self { default_ttl: Span::millis(0), max_entry_size: Size(1 << 20) }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct GrpcJson {
+    /// A ConfigMap whose key `descriptor.pb` is from `protoc --include_imports --descriptor_set_out`.
+    pub descriptor_config_map: Name,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -177,7 +206,13 @@ impl Default for Cors {
 }
 
 impl Expose {
+    pub fn aggregates(&self) -> &[Aggregate] {
+        self.aggregates.as_deref().unwrap_or_default()
+    }
+
     pub(super) fn validate(&self) -> Result<(), Fault> {
+        let mut aggregates = self.aggregates().iter().enumerate();
+        aggregates.try_for_each(|(index, it)| it.validate(&format!("spec.expose.aggregates[{index}]")))?;
         let is_safe = |cors: &Cors| !cors.credentials || cors.origins.iter().all(|origin| &**origin != "*");
         require(self.cors.as_ref().is_none_or(is_safe), "spec.expose.cors.credentials", NO_CREDENTIALS_FOR_ALL)?;
         let Some(auth) = &self.auth else { return Ok(()) };

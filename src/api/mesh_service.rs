@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use super::expose::Expose;
 use super::status::Status;
 use super::text::{HeaderName, Label, Method, Name, NamespaceOrAll, Parameter, PathPrefix, ServiceName, VersionName};
+use super::time::{DAY, SECOND, Span};
 use super::value::{List, PortNumber, Selector};
 use super::{Fault, Spec, require, rule};
 
@@ -57,6 +58,28 @@ pub struct MeshServiceSpec {
     pub versioning: Option<Versioning>,
     /// Makes the service reachable through a gateway.
     pub expose: Option<Expose>,
+    /// A request that a client repeats with the same `Idempotency-Key` gets the first response again.
+    pub idempotency: Option<Idempotency>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Idempotency {
+    /// The methods that it applies to.
+    pub methods: List<Method, 1, 16>,
+    /// The paths that it applies to, as the service's sidecar receives them.
+    pub path_prefix: PathPrefix,
+    /// Whether such a request without a key gets 400.
+    pub required: bool,
+    /// How long a key is remembered after its response.
+    pub ttl: Span<SECOND, { 30 * DAY }>,
+}
+
+impl Default for Idempotency {
+    fn default() -> Self {
+        let methods = List(vec![Method("POST".into()), Method("PATCH".into())]);
+        Self { methods, path_prefix: PathPrefix::default(), required: false, ttl: Span::millis(DAY) }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -4,6 +4,7 @@
 //! in CEL for the API server and in [`Spec::validate`] for files; one test holds both to the same invalid objects.
 #![expect(clippy::duplicated_attributes, reason = "it takes two printer columns of one type for a repetition")]
 
+pub mod aggregate;
 pub mod api_version;
 pub mod circuit_policy;
 pub mod expose;

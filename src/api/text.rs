@@ -93,6 +93,19 @@ text!(Token, 256, "^[-A-Za-z0-9!#$%&'*+.^_`|~]+$", "the name of a header or a qu
 text!(FieldValue, 4096, r"^[^\x00-\x08\x0a-\x1f\x7f]+$", "a value without control characters");
 text!(GrpcName, 1024, "^[A-Za-z0-9_.]+$", "the name of a gRPC service or method");
 text!(RoutePath, 1024, "^(/([-A-Za-z0-9/._~!$&'()*+,;=:@]|%[0-9A-Fa-f]{2})*)?$", "a path such as /orders");
+text!(
+    PathTemplate,
+    128,
+    r"^(/(\.*[-A-Za-z0-9_~][-A-Za-z0-9_~.]*|\{[A-Za-z][A-Za-z0-9_]*\}))+$",
+    "a path such as /summary/{id}, in which a parameter is a whole segment"
+);
+text!(
+    PartPath,
+    256,
+    r"^/([-A-Za-z0-9/._~!$&'()*+,;=:@?]|%[0-9A-Fa-f]{2}|\{[A-Za-z][A-Za-z0-9_]*\})*$",
+    "a path such as /orders/{id} or /orders?customer={id}"
+);
+text!(PartName, 63, "^[A-Za-z][-A-Za-z0-9_]*$", "a name of letters, digits, dashes and underscores");
 text!(Parameter, 128, "^[-A-Za-z0-9_.~]+$", "a query parameter's name");
 text!(VersionName, 32, r"^[vV]?[0-9]+([-.]?[a-z0-9]+)*$", "a version such as v1, v2beta1 or v2.1");
 text!(

@@ -3,6 +3,7 @@
 //! Every part is a function of the store alone, once the grace of [`leaving`] is over. [`Compiler`] only remembers
 //! which parts an event made stale and what they were before, so that it reports nothing that did not change.
 
+mod aggregates;
 mod children;
 mod fallback;
 pub mod gateway;
@@ -15,6 +16,7 @@ mod resilience;
 pub mod resolve;
 mod service;
 mod stale;
+mod translation;
 pub mod verdict;
 mod workload;
 

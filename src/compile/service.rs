@@ -6,12 +6,12 @@ use std::sync::Arc;
 
 use super::gateway::backend;
 use super::resolve::Shape;
-use super::{children, fallback, guards, identity, policy, resilience};
+use super::{aggregates, children, fallback, guards, identity, policy, resilience, translation};
 use crate::api::api_version::ApiVersionSpec;
 use crate::api::circuit_policy::CircuitPolicySpec;
 use crate::api::mesh_service::{Algorithm, MeshServiceSpec, Mtls};
 use crate::api::rate_limit::{Place, RateLimitSpec};
-use crate::model::policy::{ALL_PODS, Allow, Gate, Inbound};
+use crate::model::policy::{ALL_PODS, Allow, Cache, Gate, Idempotency, Inbound};
 use crate::model::{Audience, Balancing, Endpoint, Key, Mesh, Protocol, Server, Service, Subset, TUNNEL_PORT};
 use crate::source::store::in_namespace;
 use crate::source::{Pod, Store};
@@ -24,6 +24,8 @@ pub fn compile(store: &Store, mesh: &Mesh, suspended: &BTreeSet<Key>, key: &Key,
     let sources = fallback::sources(store, key);
     let routed = sources.iter().flat_map(|source| backend::uses(store, source)).flat_map(|(_, gateways)| gateways);
     let gateways: BTreeSet<_> = routed.chain(leaving.iter().cloned()).collect();
+    let aggregators: BTreeSet<_> = sources.iter().flat_map(|source| aggregates::gateways(store, source)).collect();
+    let descriptors = translation::compile(store, key, &shape).0;
     let mut versions: Vec<&ApiVersionSpec> = policy::in_force(store, key).into_iter().map(|(_, spec)| spec).collect();
     versions.sort_by_cached_key(|spec| policy::version_order(&spec.version));
 
@@ -49,7 +51,15 @@ pub fn compile(store: &Store, mesh: &Mesh, suspended: &BTreeSet<Key>, key: &Key,
         allow: if is_suspended { Vec::new() } else { allow },
         suspended: suspensions.iter().map(|account| mesh.trust_domain.id(account)).collect(),
         limits: limits_at(Place::Service),
-        gateways: gateways.iter().map(|gateway| mesh.trust_domain.id(&children::gateway_name(gateway))).collect(),
+        idempotency: spec.idempotency.as_ref().map(|it| Idempotency {
+            methods: policy::methods(&it.methods),
+            path_prefix: it.path_prefix.trimmed().into(),
+            required: it.required,
+        }),
+        gateways: gateways
+            .union(&aggregators)
+            .map(|gateway| mesh.trust_domain.id(&children::gateway_name(gateway)))
+            .collect(),
         versions: versions.iter().map(|spec| spec.version.to_string()).collect(),
     };
     let server = Server {
@@ -75,7 +85,9 @@ pub fn compile(store: &Store, mesh: &Mesh, suspended: &BTreeSet<Key>, key: &Key,
     Some(Service {
         server: Arc::new(server),
         addresses: existing.map(|service| service.cluster_ips.clone()).unwrap_or_default(),
+        aggregators: aggregators.difference(&gateways).cloned().collect(),
         gateways: gateways.into_iter().collect(),
+        idempotency_ttl: spec.idempotency.as_ref().map(|it| it.ttl.get()),
         balancing: balancing(spec),
         versioning: policy::versioning(spec.versioning.as_ref(), &versions),
         resilience: service_resilience,
@@ -83,7 +95,15 @@ pub fn compile(store: &Store, mesh: &Mesh, suspended: &BTreeSet<Key>, key: &Key,
         gate: Gate {
             guards: guards::compile(store, key, spec.expose.as_ref(), &fallback::chain(store, key)).0,
             limits: limits_at(Place::Gateway),
+            cache: spec
+                .expose
+                .as_ref()
+                .and_then(|it| it.cache.as_ref())
+                .map(|it| Cache { default_ttl_ns: it.default_ttl.nanos(), max_entry_bytes: it.max_entry_size.bytes() }),
+            aggregates: aggregates::compile(store, key, spec.expose.as_ref()).0,
+            translates: descriptors.is_some(),
         },
+        descriptors,
         canaries: versions
             .iter()
             .filter_map(|it| Some((it.version.to_string(), it.canary.as_ref()?.weight.get())))

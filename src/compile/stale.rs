@@ -87,7 +87,7 @@ impl Stale {
                     routes_in(store, &namespace).for_each(|route| self.route(store, &route));
                 }
             }
-            Kind::Secret => {
+            Kind::Secret | Kind::ConfigMap => {
                 for Subject { kind, key } in store.referrers(&Target::Named(subject.clone())) {
                     if *kind == Kind::Gateway { self.gateway(key) } else { self.service(store, key) }
                 }
@@ -137,7 +137,7 @@ impl Stale {
         self.verdicts.insert(Subject::new(Kind::MeshService, key));
         for policy in store.referrers(&Target::Service(key.clone())).filter(|it| Kind::BOWLINE.contains(&it.kind)) {
             self.verdicts.insert(policy.clone());
-            // It ties this service to its fallback, and to the service of its last accepted spec.
+            // It ties this service to a fallback, to parts, and to the service of its last accepted spec.
             for other in services(store, policy).filter(|other| !self.services.contains(other)).collect::<Vec<_>>() {
                 self.service(store, &other);
             }

@@ -166,6 +166,9 @@ fn universe() -> Vec<Event> {
             "expose: {gateway: {name: edge}, auth: {apiKey: {secretName: keys}}}",
             "expose: {gateway: {name: edge}, auth: {jwt: {issuer: a, jwksUri: 'http://a', claimHeaders: {sub: x-user}}}}",
             &format!("identity: {other}"),
+            &format!(
+                "expose: {{gateway: {{name: edge}}, aggregates: [{{path: /x, parts: [{{name: p, service: {other}, path: /x}}]}}]}}"
+            ),
         ] {
             manifests += &service(name, spec);
         }

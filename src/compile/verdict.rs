@@ -5,7 +5,7 @@ use jiff::Timestamp;
 use super::children::{self, Child};
 use super::policy::{self, Policy};
 use super::resolve::{self, Shape};
-use super::{gateway, guards, identity, injection, service};
+use super::{aggregates, gateway, guards, identity, injection, service, translation};
 use crate::api::Fault;
 use crate::api::api_version::{AfterSunset, ApiVersionSpec, Phase};
 use crate::api::circuit_policy::CircuitPolicySpec;
@@ -21,7 +21,7 @@ const MAX_LIVE_VERSIONS: usize = 2;
 pub struct Verdict {
     pub meta: Meta,
     pub accepted: Result<(), Fault>,
-    /// A reference that does not resolve in a spec that is in force all the same, because it guards access.
+    /// A reference that does not resolve in a spec that is in force all the same, so that its guards hold.
     pub unresolved: Option<Fault>,
     /// What is legal but probably not what the user wants.
     pub warnings: Vec<Fault>,
@@ -127,7 +127,9 @@ fn mesh_service(store: &Store, mesh: &Mesh, key: &Key, now: Timestamp) -> Option
     let expose = shape.spec.expose.as_ref();
     verdict.scopes.extend(expose.map(|it| Scope::Gateway(gateway::attach::exposed_parent(key, it).key(key))));
     verdict.children = children::of_mesh_service(store, &object.meta, &shape);
-    verdict.unresolved = guards::compile(store, key, expose, &Default::default()).1;
+    verdict.unresolved = (guards::compile(store, key, expose, &Default::default()).1)
+        .or(aggregates::compile(store, key, expose).1)
+        .or(translation::compile(store, key, &shape).1);
 
     let account = identity::of_service(store, mesh, key, shape.spec);
     let mut selected = in_namespace(&store.pods, &key.namespace).filter(|(_, pod)| shape.selects(pod));

@@ -1,4 +1,4 @@
-//! The port that agents call: certificates for a token, and xDS and global limits for a certificate.
+//! The port that agents call: certificates for a token, and xDS, global limits and idempotency keys for a certificate.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -14,9 +14,9 @@ use super::issuer::{Authenticator, Issuer};
 use super::{Acceptor, tallies};
 use crate::net::{self, Body};
 use crate::pki::{Peer, issuance};
-use crate::ratelimit;
 use crate::telemetry::operator::METRICS;
 use crate::xds::{Catalog, ads};
+use crate::{idempotency, ratelimit};
 
 /// All that a client without a certificate can do is to ask for one, so it may not stay longer.
 const ANONYMOUS_STAY: Duration = Duration::from_secs(20);
@@ -26,6 +26,7 @@ pub struct Server<A> {
     acceptor: Arc<Acceptor>,
     issuer: Issuer<A>,
     limits: ratelimit::Service,
+    keys: idempotency::Service,
 }
 
 impl<A: Authenticator> Server<A> {
@@ -35,8 +36,9 @@ impl<A: Authenticator> Server<A> {
         authenticator: A,
         max_lifetime: Duration,
         limits: ratelimit::Service,
+        keys: idempotency::Service,
     ) -> Self {
-        Self { catalog, acceptor, limits, issuer: Issuer::new(authenticator, max_lifetime) }
+        Self { catalog, acceptor, limits, keys, issuer: Issuer::new(authenticator, max_lifetime) }
     }
 
     pub async fn run(self, listener: TcpListener) {
@@ -78,6 +80,7 @@ impl<A: Authenticator> Server<A> {
                 response
             }
             (&Method::POST, global::PATH, Some(peer)) => self.limits.serve(&peer, request).await,
+            (&Method::POST, idempotency::PATH, Some(peer)) => self.keys.serve(&peer, request).await,
             (&Method::GET, tallies::PATH, Some(Peer::Operator)) => tallies::serve(self.catalog.clone()),
             (&Method::GET, census::PATH, Some(Peer::Operator)) => {
                 net::respond_json(StatusCode::OK, &Census::take(&self.catalog, &self.acceptor.authority()))

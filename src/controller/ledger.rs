@@ -50,6 +50,9 @@ pub struct Ledger {
     failures: HashMap<Subject, Failure>,
 }
 
+/// An object, and what is to be done to it.
+type Task = (Subject, Action);
+
 struct Failure {
     message: String,
     retry_at: Instant,
@@ -230,7 +233,7 @@ impl Ledger {
         }
     }
 
-    fn child_actions(&self, owner: &Subject, verdict: &Verdict, time: Timestamp) -> Vec<(Subject, Action)> {
+    fn child_actions(&self, owner: &Subject, verdict: &Verdict, time: Timestamp) -> Vec<Task> {
         if verdict.meta.deleting {
             return Vec::new();
         }
@@ -260,11 +263,7 @@ impl Ledger {
     }
 
     /// `Ready` waits for the revision, so that a spec which was ever ready survives a restart.
-    fn revision_actions(
-        &self,
-        owner: &Subject,
-        verdict: &Verdict,
-    ) -> (Option<(Subject, Action)>, Vec<(Subject, Action)>) {
+    fn revision_actions(&self, owner: &Subject, verdict: &Verdict) -> (Option<Task>, Vec<Task>) {
         let (meta, kept) = (&verdict.meta, revision::of(&verdict.meta, self.children.get(owner).into_iter().flatten()));
         let applied =
             self.live.get(owner).filter(|live| live.uid == *meta.uid).and_then(|live| live.applied.as_deref());

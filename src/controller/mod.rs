@@ -37,7 +37,7 @@ use crate::pki::rotation::Rules;
 use crate::pod::Installation;
 use crate::process::{self, Task};
 use crate::ratelimit::{self, Leader, Redis, Store};
-use crate::{net, telemetry, webhook};
+use crate::{idempotency, net, telemetry, webhook};
 
 const LEASE: &str = "bowline";
 const LEASE_SECONDS: u64 = 10;
@@ -72,6 +72,8 @@ pub struct Settings {
     ca: crate::control::CaSettings,
     #[command(flatten)]
     redis: ratelimit::Settings,
+    #[command(flatten)]
+    idempotency: idempotency::Settings,
     #[command(flatten)]
     telemetry: Telemetry,
     /// How long a root rotation gives pods without a sidecar to read the changed Secret of their MeshIdentity
@@ -144,13 +146,16 @@ async fn operate(settings: Settings, client: Client, farewells: &mut Farewells) 
     tracing::info!(%address, "serving");
     let surroundings = watch::Sender::default();
     let in_memory = || Store::Memory(Some(Leader::new(surroundings.subscribe(), acceptor.clone())));
-    let limits = ratelimit::Service::new(reconciler.limits(), redis.map_or_else(in_memory, Store::Redis));
+    let store = Arc::new(redis.map_or_else(in_memory, Store::Redis));
+    let limits = ratelimit::Service::new(reconciler.limits(), store.clone());
+    let keys = idempotency::Service::new(reconciler.limits(), store, &settings.idempotency);
     let server = Server::new(
         reconciler.catalog(),
         acceptor.clone(),
         token::Reviewer(client.clone()),
         settings.max_lifetime,
         limits,
+        keys,
     );
     let _server = Task::spawn(server.run(listener));
 

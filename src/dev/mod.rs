@@ -24,7 +24,6 @@ use self::view::View;
 use crate::agent::envoy;
 use crate::compile::{Change, Child, Verdict};
 use crate::control::{Acceptor, CaSettings, Clients, Engine, Server};
-use crate::dashboard;
 use crate::model::{Mesh, Telemetry};
 use crate::pki::rotation::Rules;
 use crate::process::{self, Task};
@@ -32,6 +31,7 @@ use crate::ratelimit::{self, Redis, Store};
 use crate::source::files::{Diagnostic, Inputs, Texts};
 use crate::source::manifests::Manifests;
 use crate::source::{Event, Subject};
+use crate::{dashboard, idempotency};
 
 /// Files are polled, which sees every way of saving one. An edit counts once two reads agree, so half a write does not.
 const POLL: Duration = Duration::from_millis(100);
@@ -58,6 +58,8 @@ pub struct Settings {
     #[command(flatten)]
     redis: ratelimit::Settings,
     #[command(flatten)]
+    idempotency: idempotency::Settings,
+    #[command(flatten)]
     telemetry: Telemetry,
 }
 
@@ -71,7 +73,7 @@ pub async fn run(settings: Settings) -> Result<()> {
         errors.iter().for_each(|error| eprintln!("{error}"));
         bail!("the manifests have errors");
     }
-    let store = Redis::new(&settings.redis)?.map_or(Store::Memory(None), Store::Redis);
+    let store = Arc::new(Redis::new(&settings.redis)?.map_or(Store::Memory(None), Store::Redis));
     let binary = envoy::find(settings.envoy.as_deref())?;
     envoy::check_release(&binary).await?;
 
@@ -92,8 +94,10 @@ pub async fn run(settings: Settings) -> Result<()> {
     };
     let acceptor = Arc::new(Acceptor::new(rotator.authority(), Clients::Mesh));
     let _rotator = Task::spawn(rotator.run(engine.catalog().clone()));
-    let limits = ratelimit::Service::new(engine.limits(), store);
-    let server = Server::new(engine.catalog().clone(), acceptor, launcher.tokens.clone(), mesh.max_lifetime, limits);
+    let limits = ratelimit::Service::new(engine.limits(), store.clone());
+    let keys = idempotency::Service::new(engine.limits(), store, &settings.idempotency);
+    let server =
+        Server::new(engine.catalog().clone(), acceptor, launcher.tokens.clone(), mesh.max_lifetime, limits, keys);
     let _server = Task::spawn(server.run(listener));
 
     let ((view, viewed), catalog, listener) =
@@ -233,7 +237,9 @@ impl Dev {
         let warned = self.manifests.workloads().filter_map(|(subject, it)| Some((subject, it.warning.as_ref()?)));
         let found = judged.chain(warned).filter_map(|(subject, fault)| self.manifests.locate(subject, fault));
         let current: BTreeSet<_> = found.chain(errors).collect();
-        current.difference(&self.reported).for_each(|diagnostic| eprintln!("{diagnostic}"));
+        // In one write, since the proxies print to the same terminal.
+        let news: String = current.difference(&self.reported).map(|diagnostic| format!("{diagnostic}\n")).collect();
+        eprint!("{news}");
         self.reported = current;
     }
 

@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 
 pub use bowline_filter::AGENT_CLUSTER;
+use bowline_filter::{aggregate, idempotency};
 use serde_json::{Value, json};
 
 use super::names::{PASSTHROUGH, READY_TABLE};
@@ -16,6 +17,8 @@ pub struct Bootstrap<'a> {
     pub name: &'a str,
     /// Where the agent serves ADS and SDS.
     pub agent_socket: &'a Path,
+    /// Where the agent takes requests with an Idempotency-Key. Clients choose their paths, so it is not the other socket.
+    pub once_socket: &'a Path,
     /// Answers 200 once Envoy has all of its configuration and serves, and has the filter's counts.
     pub ready_socket: &'a Path,
     pub admin: SocketAddr,
@@ -48,7 +51,11 @@ impl Bootstrap<'_> {
                 "lds_config": ads(),
             },
             "static_resources": {
-                "clusters": [agent_cluster(self.agent_socket), passthrough_cluster()],
+                "clusters": [
+                    agent_cluster(AGENT_CLUSTER, self.agent_socket),
+                    agent_cluster(idempotency::CLUSTER, self.once_socket),
+                    passthrough_cluster(),
+                ],
                 "listeners": listeners.collect::<Vec<_>>(),
             },
             "bootstrap_extensions": [
@@ -57,8 +64,12 @@ impl Bootstrap<'_> {
             "overload_manager": {"resource_monitors": [
                 {"name": "envoy.resource_monitors.global_downstream_max_connections", "typed_config": connections},
             ]},
-            // The only expressions are Bowline's own lists of methods and identities, which outgrow the default.
-            "layered_runtime": {"layers": [{"name": "static", "static_layer": {"re2.max_program_size.error_level": 4096}}]},
+            "layered_runtime": {"layers": [{"name": "static", "static_layer": {
+                // The only expressions are Bowline's own lists of methods and identities, which outgrow the default.
+                "re2.max_program_size.error_level": 4096,
+                // What Envoy holds of the answer to a call that the filter makes.
+                "http.async_response_buffer_limit": 2 * aggregate::MAX_PART_BYTES,
+            }}]},
         })
     }
 }
@@ -82,14 +93,14 @@ fn pipe(path: &Path) -> Value {
     json!({"pipe": {"path": path.to_string_lossy()}})
 }
 
-fn agent_cluster(socket: &Path) -> Value {
+fn agent_cluster(name: &str, socket: &Path) -> Value {
     let http2 =
         typed("upstreams.http.v3.HttpProtocolOptions", json!({"explicit_http_config": {"http2_protocol_options": {}}}));
     json!({
-        "name": AGENT_CLUSTER,
+        "name": name,
         // An overflow would look like a failed store, which a flood of requests could then get past.
         "circuit_breakers": {"thresholds": [{"max_requests": u32::MAX, "max_pending_requests": u32::MAX}]},
-        "load_assignment": {"cluster_name": AGENT_CLUSTER, "endpoints": [{"lb_endpoints": [{"endpoint": {"address": pipe(socket)}}]}]},
+        "load_assignment": {"cluster_name": name, "endpoints": [{"lb_endpoints": [{"endpoint": {"address": pipe(socket)}}]}]},
         "typed_extension_protocol_options": {"envoy.extensions.upstreams.http.v3.HttpProtocolOptions": http2},
     })
 }

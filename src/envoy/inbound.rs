@@ -3,12 +3,15 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
+use bowline_filter::idempotency;
 use envoy_types::pb::envoy::config::listener::v3::listener_filter_chain_match_predicate::{MatchSet, Rule};
 use envoy_types::pb::envoy::config::listener::v3::{
     AdditionalAddress, Filter, FilterChain, FilterChainMatch, Listener, ListenerFilter,
     ListenerFilterChainMatchPredicate, filter, listener_filter,
 };
-use envoy_types::pb::envoy::config::route::v3::{RetryPolicy, RouteAction, route_action::ClusterSpecifier};
+use envoy_types::pb::envoy::config::route::v3::{
+    RetryPolicy, Route, RouteAction, RouteMatch, header_matcher::HeaderMatchSpecifier, route_action::ClusterSpecifier,
+};
 use envoy_types::pb::envoy::extensions::filters::listener::original_dst::v3::OriginalDst;
 use envoy_types::pb::envoy::extensions::filters::listener::tls_inspector::v3::TlsInspector;
 use envoy_types::pb::envoy::extensions::filters::network::dynamic_modules::v3::DynamicModuleNetworkFilter;
@@ -136,8 +139,22 @@ impl Offer<'_> {
     fn table(&self) -> Resource {
         let retry_policy = Some(RetryPolicy { retry_on: "reset-before-request".into(), ..Default::default() });
         let action = RouteAction { retry_policy, ..route::action(ClusterSpecifier::Cluster(self.application())) };
-        let routes = vec![route::forward(route::any_path(), action)];
+        let once = self.server.guard.idempotency.as_ref().map(|_| self.through_agent());
+        let routes = once.into_iter().chain([route::forward(route::any_path(), action)]).collect();
         route::encode(Stage::Service, &route::table(&self.name(), &Policy::Inbound(self.server.guard.clone()), routes))
+    }
+
+    fn through_agent(&self) -> Route {
+        let marked = route::header(idempotency::KEY_HEADER, HeaderMatchSpecifier::PresentMatch(true));
+        let protocol = if self.served.port.protocol == Protocol::Http2 { "h2" } else { "h1" };
+        let value = format!("{} {} {protocol}", self.server.key, self.served.application);
+        let header =
+            Some(core::HeaderValue { key: idempotency::DESTINATION_HEADER.into(), value, ..Default::default() });
+        let action = route::action(ClusterSpecifier::Cluster(idempotency::CLUSTER.into()));
+        Route {
+            request_headers_to_add: vec![core::HeaderValueOption { header, ..Default::default() }],
+            ..route::forward(RouteMatch { headers: vec![marked], ..route::any_path() }, action)
+        }
     }
 
     fn tcp_rules(&self) -> Resource {
@@ -146,6 +163,7 @@ impl Offer<'_> {
             gateways: Vec::new(),
             versions: Vec::new(),
             permissive: false,
+            idempotency: None,
             ..self.server.guard.clone()
         };
         let filter = DynamicModuleNetworkFilter {

@@ -21,7 +21,7 @@ use envoy_types::pb::google::protobuf::Any;
 use prost::Message;
 
 use super::proto::{self, FOREVER, any, core, duration, flag, number};
-use super::{Kind, Resource, Stage, names, route, telemetry};
+use super::{Kind, Resource, Stage, names, route, telemetry, translation};
 use crate::model::Telemetry;
 
 const EDGE_HEADERS_TIMEOUT: Duration = Duration::from_secs(10);
@@ -46,8 +46,10 @@ pub enum Hop {
     Outbound,
     /// In place of one pod of a service.
     Direct,
-    /// Behind a gateway, a proxy or a failed call, in the same Envoy.
+    /// Behind a proxy or a failed call, in the same Envoy.
     Door,
+    /// Behind a gateway's routes, in the same Envoy.
+    Gate,
     /// As the HTTP proxy of an application.
     Proxy,
     /// In a gateway, facing clients that are not trusted.
@@ -58,7 +60,7 @@ pub fn http(telemetry: &Telemetry, table: &str, hop: Hop) -> Filter {
     let edge = matches!(hop, Hop::Edge { .. });
     let filter_name = match hop {
         Hop::Direct => bowline_filter::DIRECT_FILTER,
-        Hop::Door => bowline_filter::DOOR_FILTER,
+        Hop::Door | Hop::Gate => bowline_filter::DOOR_FILTER,
         Hop::Inbound | Hop::Outbound | Hop::Proxy | Hop::Edge { .. } => route::FILTER,
     };
     let native = DynamicModuleFilter {
@@ -72,6 +74,9 @@ pub fn http(telemetry: &Telemetry, table: &str, hop: Hop) -> Filter {
         config_type: Some(http_filter::ConfigType::TypedConfig(config)),
         ..Default::default()
     };
+    let translators = (hop == Hop::Gate).then(translation::filters).into_iter().flatten();
+    let translators = translators.map(|filter| HttpFilter { disabled: true, ..http_filter(filter) });
+    let http_filters = [http_filter((route::FILTER, any(native)))].into_iter().chain(translators);
     let upgrades = ["websocket"].into_iter().chain((hop == Hop::Proxy).then_some("CONNECT"));
     let room = if edge { 1 } else { INNER_HEADROOM };
     let tracing = telemetry::spans(telemetry, hop);
@@ -81,7 +86,7 @@ pub fn http(telemetry: &Telemetry, table: &str, hop: Hop) -> Filter {
             config_source: proto::ads(),
             route_config_name: table.into(),
         })),
-        http_filters: [(route::FILTER, any(native)), ("router", any(router))].map(http_filter).into(),
+        http_filters: http_filters.chain([http_filter(("router", any(router)))]).collect(),
         upgrade_configs: upgrades
             .map(|name| UpgradeConfig { upgrade_type: name.into(), ..Default::default() })
             .collect(),

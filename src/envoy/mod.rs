@@ -13,6 +13,7 @@ mod route;
 mod service;
 mod telemetry;
 mod tls;
+mod translation;
 mod workload;
 
 #[cfg(test)]

@@ -40,7 +40,7 @@ pub fn listener(address: SocketAddr) -> String {
 
 /// A port's internal listener in gateways, with its route table and the cluster that leads to it.
 pub fn gate(service: &Key, port: u16) -> String {
-    format!("gate/{service}/{port}")
+    crate::model::policy::gate_cluster(service, port)
 }
 
 pub fn plain(service: &Key, port: u16, protocol: Protocol) -> String {

@@ -16,7 +16,7 @@ use envoy_types::pb::envoy::r#type::matcher::v3::{RegexMatcher, string_matcher::
 use super::listener::{self, Hop};
 use super::proto::{FOREVER, duration, number};
 use super::route::{NEVER_SENT, header, text_header};
-use super::{Bundle, Resource, Stage, cluster, names, route};
+use super::{Bundle, Resource, Stage, cluster, names, route, translation};
 use crate::model::policy::{ALL_PODS, Fallback, Gate, ONE_POD, Outbound, Policy, Protection};
 use crate::model::{Audience, Balancing, Key, Mesh, Port, Protocol, Resilience, Retry, Scope, Service};
 
@@ -33,10 +33,10 @@ pub fn bundles(mesh: &Mesh, service: &Service) -> Vec<Bundle> {
         routing.extend(
             (port.protocol != Protocol::Tcp).then(|| table(&names::outbound(key, port.number), service, port, None)),
         );
-        if port.protocol != Protocol::Tcp && !service.gateways.is_empty() {
+        if port.protocol != Protocol::Tcp && service.all_gateways().next().is_some() {
             let gate = names::gate(key, port.number);
             gates.extend([cluster::door(&gate), table(&gate, service, port, Some(service.gate.clone()))]);
-            gates.push(listener::internal(gate.clone(), listener::http(&mesh.telemetry, &gate, Hop::Door)));
+            gates.push(listener::internal(gate.clone(), listener::http(&mesh.telemetry, &gate, Hop::Gate)));
         }
         let (door, captured) = (names::door(key, port.number), filter(mesh, key, port, Hop::Outbound));
         let virtual_addresses = service.addresses.iter().map(|ip| SocketAddr::new(*ip, port.number));
@@ -46,7 +46,7 @@ pub fn bundles(mesh: &Mesh, service: &Service) -> Vec<Bundle> {
         doors.extend([cluster::door(&door), listener::internal(door, filter(mesh, key, port, Hop::Door))]);
     }
 
-    let gateways: Vec<_> = service.gateways.iter().cloned().map(Audience::Gateway).collect();
+    let gateways: Vec<_> = service.all_gateways().cloned().map(Audience::Gateway).collect();
     let everyone = [server.callers.as_slice(), &gateways].concat();
     let door_users = match (service.stands_in, mesh.loopback) {
         (true, _) => everyone.clone(),
@@ -89,6 +89,7 @@ pub fn filter(mesh: &Mesh, service: &Key, port: &Port, hop: Hop) -> Filter {
 
 fn table(name: &str, service: &Service, port: &Port, gate: Option<Gate>) -> Resource {
     let key = &service.server.key;
+    let descriptors = service.descriptors.as_ref().filter(|_| gate.is_some() && port.protocol == Protocol::Http2);
     let versions = || service.version_resilience.iter();
     let policy = Policy::Outbound(Box::new(Outbound {
         service: key.to_string(),
@@ -106,7 +107,8 @@ fn table(name: &str, service: &Service, port: &Port, gate: Option<Gate>) -> Reso
     let to_versions =
         versions().flat_map(|(version, it)| routes(service, it, bound_for(names::subset(key, port.number, version))));
     let routes = to_doors.chain(to_versions).chain(routes(service, &service.resilience, route::any_path()));
-    let table = route::table(name, &policy, routes.collect());
+    let mut table = route::table(name, &policy, routes.collect());
+    table.virtual_hosts.iter_mut().zip(descriptors).for_each(|(host, it)| translation::switch_on(host, it));
     route::encode(
         Stage::Service,
         &RouteConfiguration { request_headers_to_remove: vec![CLUSTER_HEADER.into()], ..table },

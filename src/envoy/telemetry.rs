@@ -33,7 +33,7 @@ pub fn bundle(telemetry: &Telemetry) -> Option<Bundle> {
 pub fn access_log(telemetry: &Telemetry, hop: Hop) -> Option<AccessLog> {
     let (logged, direction, caller, version) = match hop {
         // The listener in front of it logs the request.
-        Hop::Door => return None,
+        Hop::Door | Hop::Gate => return None,
         Hop::Edge { .. } => {
             (telemetry.gateway_access_log, "edge", "%REQ(bowline-client-ip)%".into(), "%RESP(api-version)%")
         }
@@ -104,7 +104,7 @@ fn failures() -> AccessLogFilter {
 }
 
 pub fn spans(telemetry: &Telemetry, hop: Hop) -> Option<Tracing> {
-    telemetry.otlp_endpoint.as_ref().filter(|_| hop != Hop::Door)?;
+    telemetry.otlp_endpoint.as_ref().filter(|_| ![Hop::Door, Hop::Gate].contains(&hop))?;
     let from_environment = core::TypedExtensionConfig {
         name: "environment".into(),
         typed_config: Some(any(EnvironmentResourceDetectorConfig::default())),

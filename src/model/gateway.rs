@@ -12,6 +12,8 @@ pub struct Gateway {
     pub certificates: Vec<(Site, Vec<Credential>)>,
     /// How many proxies in front of it are believed about the client.
     pub trusted_hops: u8,
+    /// In each replica, if it is not the default.
+    pub cache_bytes: Option<u64>,
 }
 
 /// What has a route table of its own: an HTTP port, or one listener of an HTTPS port.

@@ -19,7 +19,9 @@ pub use gateway::{
 };
 pub use identity::{KeyAlgorithm, Terms, Trust, TrustDomain};
 use serde::{Deserialize, Serialize};
-pub use service::{Balancing, Ejection, Endpoint, Port, Protocol, Resilience, Retry, Server, Service, StandIn, Subset};
+pub use service::{
+    Balancing, Descriptors, Ejection, Endpoint, Port, Protocol, Resilience, Retry, Server, Service, StandIn, Subset,
+};
 pub use telemetry::{Collector, Logged, Telemetry};
 pub use workload::{Binding, Door, Role, Served, ServedPort, Sidecar, Workload};
 

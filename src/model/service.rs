@@ -12,6 +12,11 @@ pub struct Service {
     /// Its virtual addresses; none if it is headless.
     pub addresses: Vec<IpAddr>,
     pub gateways: Vec<Key>,
+    /// The other gateways that call it, for parts of aggregates. They need an entry in `allow`.
+    pub aggregators: Vec<Key>,
+    /// For turning JSON into gRPC at its gates.
+    pub descriptors: Option<Arc<Descriptors>>,
+    pub idempotency_ttl: Option<Duration>,
     pub balancing: Balancing,
     pub versioning: Option<policy::Versioning>,
     pub resilience: Resilience,
@@ -26,7 +31,19 @@ pub struct Service {
     pub endpoints: BTreeMap<Subset, Vec<Endpoint>>,
 }
 
+#[derive(Debug, PartialEq)]
+pub struct Descriptors {
+    /// An encoded `FileDescriptorSet`.
+    pub set: Vec<u8>,
+    pub services: Vec<String>,
+}
+
 impl Service {
+    /// Those that have a gate for it.
+    pub fn all_gateways(&self) -> impl Iterator<Item = &Key> {
+        self.gateways.iter().chain(&self.aggregators)
+    }
+
     pub fn resilience_of(&self, subset: &str) -> &Resilience {
         self.version_resilience.get(subset).unwrap_or(&self.resilience)
     }

@@ -2,10 +2,12 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use bowline_filter::global::{Answer, PATH, Question};
 use bytes::Bytes;
+use serde::de::DeserializeOwned;
 
 use super::STORE_DEADLINE;
 use crate::control::{Acceptor, Connection};
@@ -34,8 +36,8 @@ impl Leader {
         self.replicas.leads()
     }
 
-    pub async fn ask(&self, question: Bytes) -> Answer {
-        self.link.call(|connection| connection.post::<Answer>(PATH, question.clone())).await.ok().flatten()
+    pub async fn ask<T: DeserializeOwned>(&self, path: &str, question: Bytes, deadline: Duration) -> Option<T> {
+        self.link.call_within(deadline, |connection| connection.post(path, question.clone())).await.ok()
     }
 }
 

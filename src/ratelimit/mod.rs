@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use bowline_filter::bucket::{self, Level};
-use bowline_filter::global::{Answer, Question, TIMEOUT_MS};
+use bowline_filter::global::{Answer, PATH, Question, TIMEOUT_MS};
 use http::{Request, Response, StatusCode};
 use hyper::body::Incoming;
 
@@ -30,12 +30,12 @@ pub enum Store {
 
 pub struct Service {
     register: Arc<Register>,
-    store: Store,
+    store: Arc<Store>,
     started: Instant,
 }
 
 impl Service {
-    pub fn new(register: Arc<Register>, store: Store) -> Self {
+    pub fn new(register: Arc<Register>, store: Arc<Store>) -> Self {
         Self { register, store, started: Instant::now() }
     }
 
@@ -44,7 +44,7 @@ impl Service {
         let Ok(question) = serde_json::from_slice::<Question>(&body) else {
             return net::respond(StatusCode::BAD_REQUEST, "this is no question about rate limits");
         };
-        let answer = match (peer, &self.store) {
+        let answer = match (peer, &*self.store) {
             (Peer::Pod(pod), _) if !self.register.may_ask(pod, &question.service) => {
                 return net::respond(
                     StatusCode::FORBIDDEN,
@@ -54,7 +54,9 @@ impl Service {
             (Peer::Operator, Store::Memory(Some(leader))) if !leader.is_this_replica() => {
                 return net::respond(StatusCode::MISDIRECTED_REQUEST, "this replica does not lead");
             }
-            (_, Store::Memory(Some(leader))) if !leader.is_this_replica() => leader.ask(body).await,
+            (_, Store::Memory(Some(leader))) if !leader.is_this_replica() => {
+                leader.ask(PATH, body, STORE_DEADLINE).await.flatten()
+            }
             _ => self.decide(&question).await,
         };
         net::respond_json(StatusCode::OK, &answer)
@@ -62,7 +64,7 @@ impl Service {
 
     async fn decide(&self, question: &Question) -> Answer {
         let claims = self.register.claims(question);
-        let levels: Result<Vec<Level>> = match &self.store {
+        let levels: Result<Vec<Level>> = match &*self.store {
             Store::Redis(redis) if !claims.is_empty() => redis.take_all(&question.service, &claims).await,
             _ => {
                 let now = u64::try_from(self.started.elapsed().as_nanos()).unwrap_or(u64::MAX);

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use bowline_filter::bucket::{Digest, Level};
 use bowline_filter::limit::Limiter;
 use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, Client, ConnectionInfo, Script, TlsCertificates};
+use redis::{AsyncConnectionConfig, Client, ConnectionInfo, FromRedisValue, Script, ScriptInvocation, TlsCertificates};
 
 use super::STORE_DEADLINE;
 use crate::link::Link;
@@ -20,7 +20,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "redis-settings")]
 pub struct Settings {
-    /// Keep global rate limits in Redis, not in memory: redis://[USER@]HOST[:PORT][/DB], or rediss:// for TLS
+    /// Keep global limits and idempotency keys in Redis: redis://[USER@]HOST[:PORT][/DB], or rediss:// for TLS
     #[arg(long, value_name = "URL", value_parser = |url: &str| anyhow::Ok(Secret::new(url.into())))]
     redis: Option<Secret>,
     /// The password for Redis
@@ -73,6 +73,12 @@ impl Redis {
         }))
     }
 
+    pub async fn invoke<T: FromRedisValue>(&self, call: &ScriptInvocation<'_>, deadline: Duration) -> Result<T> {
+        self.link
+            .call_within(deadline, |mut connection| async move { Ok(call.invoke_async(&mut connection).await?) })
+            .await
+    }
+
     pub async fn take_all(&self, service: &str, claims: &[(Arc<Limiter>, Digest)]) -> Result<Vec<Level>> {
         let mut call = self.script.prepare_invoke();
         for (limiter, [high, low]) in claims {
@@ -81,9 +87,7 @@ impl Redis {
             call.key(format!("bowline:limit:1:{{{service}}}:{}:{high:016x}{low:016x}", limit.name));
             call.arg(rate.period_ns as f64 / 1000.0 / f64::from(rate.requests)).arg(rate.burst).arg(limit.shadow);
         }
-        let call = &call;
-        let levels: Vec<(bool, u32, u64)> =
-            self.link.call(|mut connection| async move { Ok(call.invoke_async(&mut connection).await?) }).await?;
+        let levels: Vec<(bool, u32, u64)> = self.invoke(&call, STORE_DEADLINE).await?;
         let level = |(exhausted, remaining, ms): (bool, u32, u64)| Level {
             exhausted,
             remaining,

@@ -1,20 +1,21 @@
-//! The global limits that exist, and the pods that may use them up.
+//! The services with global limits or idempotency keys, and the pods that may ask about them.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, PoisonError, RwLock};
+use std::time::Duration;
 
 use bowline_filter::bucket::Digest;
 use bowline_filter::global::Question;
 use bowline_filter::limit::Limiter;
 
 use crate::model::{PodId, Role, Service, Workload};
+use crate::pki::Peer;
 
 #[derive(Default)]
 pub struct Register(RwLock<State>);
 
 #[derive(Default)]
 struct State {
-    /// Only those with a global limit.
     services: HashMap<String, Entry>,
     pods: HashMap<PodId, Arc<Workload>>,
 }
@@ -37,7 +38,7 @@ impl Register {
                 (limit.name.clone(), Arc::new(Limiter { limit: limit.clone(), buckets }))
             })
             .collect();
-        if !limiters.is_empty() {
+        if !limiters.is_empty() || service.idempotency_ttl.is_some() {
             state.services.insert(name, Entry { service: service.clone(), limiters });
         }
     }
@@ -55,9 +56,17 @@ impl Register {
         let state = self.0.read().unwrap_or_else(PoisonError::into_inner);
         let Some(Entry { service, .. }) = state.services.get(service) else { return true };
         state.pods.get(pod).is_some_and(|workload| match &workload.role {
-            Role::Gateway { gateway, .. } => service.gateways.contains(gateway),
+            Role::Gateway { gateway, .. } => service.all_gateways().any(|own| own == gateway),
             Role::Sidecar(_) => workload.serves(&service.server.key),
         })
+    }
+
+    /// `None` unless the peer is one of the service's own pods, or a replica that asks for one.
+    pub fn idempotency_ttl(&self, peer: &Peer, service: &str) -> Option<Duration> {
+        let state = self.0.read().unwrap_or_else(PoisonError::into_inner);
+        let service = &state.services.get(service)?.service;
+        let is_own = |pod| state.pods.get(pod).is_some_and(|workload| workload.serves(&service.server.key));
+        service.idempotency_ttl.filter(|_| if let Peer::Pod(pod) = peer { is_own(pod) } else { true })
     }
 
     /// The limits in a question that exist, sorted by name.

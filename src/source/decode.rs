@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::object::{
     Declared, EndpointSlice, Labels, Meta, Namespace, Object, Owner, PROXY_CONTAINER, Pod, Service, ServicePort,
 };
-use super::{Kind, Secret, Subject};
+use super::{ConfigMap, Kind, Secret, Subject};
 use crate::api::mesh_service::TargetPort;
 use crate::api::{Fault, Spec};
 use crate::model::Key;
@@ -50,6 +50,7 @@ pub fn decode(
         Kind::Namespace => Object::Namespace(Namespace { meta, labels: metadata.labels.clone().unwrap_or_default() }),
         Kind::EndpointSlice => return Ok(slice(metadata, body).map(Object::EndpointSlice)),
         Kind::Secret => Object::Secret(Secret::decode(meta, body)?),
+        Kind::ConfigMap => Object::ConfigMap(ConfigMap::decode(meta, body)),
         Kind::Pod => return Ok(pod(metadata, body).map(Object::Pod)),
         _ => return Ok(None),
     }))

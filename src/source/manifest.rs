@@ -56,7 +56,7 @@ pub fn identify(value: &Value, default_namespace: &str) -> Result<Option<Subject
         return Err(spelling::suggest(fault, kind.unwrap_or_default(), own_kinds));
     }
     let kind = api_version.zip(kind).and_then(|(version, kind)| Kind::find(version, kind));
-    let is_read = |kind: &Kind| ![Kind::ConfigMap, Kind::ServiceAccount, Kind::ControllerRevision].contains(kind);
+    let is_read = |kind: &Kind| ![Kind::ServiceAccount, Kind::ControllerRevision].contains(kind);
     let metadata = &value["metadata"];
     let Some(kind) = kind.filter(is_read).filter(|it| {
         !Kind::WORKLOADS.contains(it) || metadata.get("name").is_some() || metadata.get("generateName").is_none()
@@ -75,7 +75,9 @@ pub fn content(subject: &Subject, serial: i64, value: &Value, local: bool) -> Re
     if let Some(name) = members.find(|name| is_own && !TOP_LEVEL.contains(&name.as_str())) {
         return Err(spelling::suggest(Fault::invalid(name, UNKNOWN_FIELD), name, TOP_LEVEL));
     }
-    if value.get("spec").is_none() && ![Kind::EndpointSlice, Kind::Secret, Kind::Namespace].contains(&kind) {
+    if value.get("spec").is_none()
+        && ![Kind::ConfigMap, Kind::EndpointSlice, Kind::Secret, Kind::Namespace].contains(&kind)
+    {
         return Err(Fault::invalid("spec", "is required"));
     }
     let unknown = if is_own { UnknownFields::Refuse } else { UnknownFields::Ignore };

@@ -1,6 +1,7 @@
 //! Where objects come from: Kubernetes watches or YAML files. Both decode into the same slim objects for one store.
 
 pub mod decode;
+mod descriptors;
 pub mod files;
 pub mod kind;
 pub mod manifest;
@@ -15,6 +16,7 @@ pub mod yaml;
 
 use std::sync::Arc;
 
+pub use descriptors::ConfigMap;
 pub use kind::{Kind, Subject};
 pub use object::{Declared, Meta, Object, Pod, Service};
 pub use secret::Secret;

@@ -1,4 +1,4 @@
-//! Watches each Secret that some object names, and no other, so that the rest cost nothing.
+//! Watches each Secret and ConfigMap that some object names, and no other, so that the rest cost nothing.
 
 use std::collections::{BTreeMap, BTreeSet};
 

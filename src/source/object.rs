@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use super::{Kind, Secret, Subject};
+use super::{ConfigMap, Kind, Secret, Subject};
 use crate::api::Fault;
 use crate::api::api_version::ApiVersionSpec;
 use crate::api::circuit_policy::CircuitPolicySpec;
@@ -179,6 +179,7 @@ pub enum Object {
     ReferenceGrant(Declared<GrantSpec>),
     EndpointSlice(EndpointSlice),
     Secret(Secret),
+    ConfigMap(ConfigMap),
     Service(Service),
     Pod(Pod),
     Namespace(Namespace),
@@ -199,6 +200,7 @@ impl Object {
             Self::ReferenceGrant(object) => (Kind::ReferenceGrant, &object.meta.key, object.fault.as_ref()),
             Self::EndpointSlice(slice) => (Kind::EndpointSlice, &slice.key, None),
             Self::Secret(secret) => (Kind::Secret, &secret.meta.key, None),
+            Self::ConfigMap(map) => (Kind::ConfigMap, &map.meta.key, None),
             Self::Service(service) => (Kind::Service, &service.meta.key, None),
             Self::Namespace(namespace) => (Kind::Namespace, &namespace.meta.key, None),
             Self::Pod(pod) => (Kind::Pod, &pod.meta.key, None),

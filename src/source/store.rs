@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::decode::{self, UnknownFields};
 use super::object::{EndpointSlice, Namespace};
 use super::revision::Revision;
-use super::{Declared, Kind, Object, Pod, Secret, Service, Subject};
+use super::{ConfigMap, Declared, Kind, Object, Pod, Secret, Service, Subject};
 use crate::api::Spec;
 use crate::api::api_version::ApiVersionSpec;
 use crate::api::circuit_policy::CircuitPolicySpec;
@@ -52,6 +52,7 @@ pub struct Store {
     pub grpc_routes: Table<Declared<RouteSpec>>,
     pub grants: Table<Declared<GrantSpec>>,
     pub secrets: Table<Secret>,
+    pub config_maps: Table<ConfigMap>,
     pub slices: Table<EndpointSlice>,
     pub services: Table<Service>,
     pub pods: Table<Pod>,
@@ -129,6 +130,11 @@ impl Store {
                 secret.certificate = secret.certificate.or_else(|| predecessor?.certificate.clone());
                 put(&mut store.secrets, secret.meta.key.clone(), secret)
             }
+            Object::ConfigMap(mut map) => {
+                let predecessor = store.config_maps.get(&map.meta.key).filter(|old| old.meta.uid == map.meta.uid);
+                map.descriptors = map.descriptors.or_else(|| predecessor?.descriptors.clone());
+                put(&mut store.config_maps, map.meta.key.clone(), map)
+            }
             Object::Service(service) => put(&mut store.services, service.meta.key.clone(), service),
             Object::Namespace(it) => put(&mut store.namespaces, it.meta.key.clone(), it),
             Object::Pod(pod) => put(&mut store.pods, pod.meta.key.clone(), pod),
@@ -142,6 +148,7 @@ impl Store {
                 Kind::Service => store.services.remove(&subject.key).is_some(),
                 Kind::EndpointSlice => store.slices.remove(&subject.key).is_some(),
                 Kind::Secret => store.secrets.remove(&subject.key).is_some(),
+                Kind::ConfigMap => store.config_maps.remove(&subject.key).is_some(),
                 Kind::Namespace => store.namespaces.remove(&subject.key).is_some(),
                 _ => false,
             })
@@ -197,7 +204,20 @@ impl Store {
                         Key::new(expose.gateway.namespace.as_deref().unwrap_or(&key.namespace), &expose.gateway.name);
                     let secrets =
                         expose.auth.iter().flat_map(|auth| auth.secret_names()).map(|name| secret(key.sibling(name)));
-                    secrets.chain([Target::Gateway(gateway)])
+                    let descriptors = expose
+                        .grpc_json
+                        .iter()
+                        .map(|it| Subject::new(Kind::ConfigMap, &key.sibling(&it.descriptor_config_map)));
+                    // Itself too, since its parts depend on the routes that lead to it.
+                    let parts = expose
+                        .aggregates()
+                        .iter()
+                        .flat_map(|it| it.parts.iter())
+                        .flat_map(|it| it.service.as_deref().into_iter().chain([&*key.name]));
+                    secrets
+                        .chain(descriptors.map(Target::Named))
+                        .chain(parts.map(service))
+                        .chain([Target::Gateway(gateway)])
                 })
                 .collect(),
             Kind::Gateway => (specs(&self.gateways, key).flat_map(|spec| &spec.listeners))

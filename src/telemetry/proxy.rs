@@ -102,6 +102,14 @@ impl Collector for Report {
             self.counts(["version", "state"], |it| &it.transitions),
         )?;
 
+        let lookups = self.meters().flat_map(|(service, meter)| {
+            meter
+                .cache
+                .iter()
+                .map(|(outcome, count)| (vec![("service", service.clone()), ("outcome", outcome.clone())], *count))
+        });
+        counter(out, "cache_requests", "What a gateway's cache did", lookups.collect())?;
+
         let mut states =
             out.encode_descriptor("circuit_state", "1 for the state that a circuit is in", None, MetricType::Gauge)?;
         for (service, meter) in self.meters() {
@@ -113,6 +121,11 @@ impl Collector for Report {
         }
         for (name, help, value) in [
             ("proxy_up", "Whether Envoy answers", Some(self.services.is_some().into())),
+            (
+                "cache_bytes",
+                "What a gateway's cache holds",
+                self.meters().find_map(|(_, it)| it.cache_bytes?.try_into().ok()),
+            ),
             ("proxy_connected", "Whether the proxy hears from the operator", Some(self.connected.into())),
             (
                 "certificate_expiry_timestamp_seconds",

@@ -5,6 +5,7 @@
 mod availability;
 mod capture;
 mod certificates;
+mod edge;
 mod helm;
 mod limits;
 mod mesh;

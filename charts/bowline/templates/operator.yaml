@@ -68,6 +68,9 @@ spec:
         {{- if .Values.redis.caSecret }}
         - --redis-ca-file=/var/run/bowline/redis-ca/ca.crt
         {{- end }}
+        {{- with .Values.idempotencySize }}
+        - --idempotency-size={{ . }}
+        {{- end }}
         {{- with .Values.telemetry }}
         - --sidecar-access-log={{ .accessLog.sidecars }}
         - --gateway-access-log={{ .accessLog.gateways }}

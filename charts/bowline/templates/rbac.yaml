@@ -24,7 +24,8 @@ rules:
   resources: [pods, namespaces]
   verbs: [list, watch]
 # A Service for each MeshService and Gateway, a ServiceAccount for each Gateway, and the trust bundle in each meshed
-# namespace. It reads an object before it applies one, so as not to overwrite somebody else's.
+# namespace. It reads an object before it applies one, so as not to overwrite somebody else's. It also watches, by
+# name, the ConfigMaps that `grpcJson` names.
 - apiGroups: [""]
   resources: [services, serviceaccounts, configmaps]
   verbs: [get, list, watch, create, patch]

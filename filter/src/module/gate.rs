@@ -4,14 +4,17 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 use super::abi::{Exchange, Side};
+use super::aggregate::Gathering;
+use super::cache::Visit;
 use super::limits::{Admission, Limits};
 use super::unix_time;
 use crate::auth::question::{self, Answer, Question};
 use crate::auth::{self, Bearer, Credential, Demand, Targets, WRONG_PASSWORD, fingerprint};
+use crate::cache::Ask;
 use crate::path::Path;
 use crate::policy::{self, Auth, Guards, Versioning};
 use crate::reply::{Problem, Reason, Reply};
-use crate::{CLIENT_IP_HEADER, EDGE_PATH_HEADER, Headers, client, cors, lock, version};
+use crate::{CLIENT_IP_HEADER, EDGE_PATH_HEADER, Headers, PART_HEADER, client, cors, lock, version};
 
 const REMEMBERED: usize = 4096;
 /// So that a key which the issuer has withdrawn does not stay in use for as long as its tokens last.
@@ -21,6 +24,9 @@ pub struct Gate {
     service: String,
     pub guards: Guards,
     pub limits: Limits,
+    cache: Option<policy::Cache>,
+    aggregates: Vec<policy::Aggregate>,
+    pub translates: bool,
     /// By the header's fingerprint, each with the time at which it is checked again. A new policy starts with none.
     verified: Mutex<HashMap<String, (Arc<Bearer>, i64)>>,
 }
@@ -40,8 +46,16 @@ pub struct Inquiry {
 }
 
 impl Gate {
-    pub fn new(service: &str, policy::Gate { guards, limits }: policy::Gate) -> Self {
-        Self { service: service.into(), guards, limits: Limits::new(service, limits), verified: Mutex::default() }
+    pub fn new(service: &str, policy::Gate { guards, limits, cache, aggregates, translates }: policy::Gate) -> Self {
+        Self {
+            service: service.into(),
+            guards,
+            limits: Limits::new(service, limits),
+            cache,
+            aggregates,
+            translates,
+            verified: Mutex::default(),
+        }
     }
 
     pub fn enter(&self, exchange: &mut Exchange, versioning: Option<&Versioning>) -> Result<Entry, Problem> {
@@ -141,11 +155,25 @@ impl Gate {
         Ok(Entry::Granted)
     }
 
-    /// Once the version is chosen.
+    pub fn aggregate(&self, exchange: &Exchange) -> Option<Gathering> {
+        let may_be = !self.aggregates.is_empty()
+            && matches!(exchange.first(Side::Request, ":method"), Some(b"GET" | b"HEAD"))
+            && exchange.first(Side::Request, PART_HEADER).is_none();
+        may_be.then(|| Gathering::find(&self.aggregates, outer_path(exchange)))?
+    }
+
+    /// Once the version is chosen. `name` tells the service's ports apart.
+    pub fn visit(&self, exchange: &Exchange, name: &str, complete: bool) -> Option<Visit> {
+        let (policy, key) = (self.cache?, self.guards.auth.as_ref().and_then(|auth| auth.api_key.as_ref()));
+        let ask = Ask::new(name, outer_path(exchange), key.map(|it| &*it.header), exchange);
+        Some(Visit::new(policy, self.limits.meter.clone(), ask, exchange, complete))
+    }
+
+    /// The last step that knows the path as the client sent it.
     pub fn limit(&self, exchange: &mut Exchange) -> Result<Admission, Problem> {
         let (client_ip, path) = (exchange.first(Side::Request, CLIENT_IP_HEADER), Path::new(outer_path(exchange)));
         let admission = self.limits.admit(exchange, None, client_ip, &path);
-        exchange.remove(Side::Request, EDGE_PATH_HEADER);
+        [EDGE_PATH_HEADER, PART_HEADER].iter().for_each(|name| exchange.remove(Side::Request, name));
         admission
     }
 }

@@ -6,7 +6,7 @@ use super::meters::Sample;
 use crate::path::Path;
 use crate::policy::{Inbound, Key};
 use crate::reply::Problem;
-use crate::{CALLER_HEADER, CLIENT_HEADERS, CLIENT_IP_HEADER, VERSION_HEADER, access};
+use crate::{CALLER_HEADER, CLIENT_HEADERS, CLIENT_IP_HEADER, VERSION_HEADER, access, idempotency};
 
 pub struct Guard {
     pub policy: Inbound,
@@ -36,12 +36,26 @@ impl Guard {
         sample.version =
             self.policy.versions.iter().find(|it| Some(it.as_bytes()) == version).cloned().unwrap_or_default();
 
+        let once = self.mark_idempotent(exchange, caller);
         let method = exchange.first(Side::Request, ":method").unwrap_or_default();
         let path = Path::new(exchange.first(Side::Request, ":path").unwrap_or_default());
-        access::check(&self.policy, caller, method, &path)?;
+        access::check(&self.policy, caller, method, &path).and(once)?;
         let peer = self.counts_clients.then(|| exchange.peer_ip()).flatten().map(|ip| ip.to_string());
         let client_ip =
             peer.as_ref().map(|peer| exchange.first(Side::Request, CLIENT_IP_HEADER).unwrap_or(peer.as_bytes()));
         self.limits.admit(exchange, caller, client_ip, &path)
+    }
+
+    /// A marked request goes to the agent.
+    fn mark_idempotent(&self, exchange: &mut Exchange, caller: Option<&str>) -> Result<(), Problem> {
+        let Some(policy) = &self.policy.idempotency else { return Ok(()) };
+        let [method, target] = [":method", ":path"].map(|name| exchange.first(Side::Request, name).unwrap_or_default());
+        if let Some([key, request]) = idempotency::identify(policy, caller, method, target, exchange)? {
+            exchange.set(Side::Request, idempotency::KEY_HEADER, key.as_bytes());
+            exchange.set(Side::Request, idempotency::REQUEST_HEADER, request.as_bytes());
+        }
+        // Without a mark too, since a forged one may have chosen the first route.
+        exchange.reroute();
+        Ok(())
     }
 }

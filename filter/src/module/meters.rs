@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use super::shared::Registry;
-use super::{call, now, unix_time};
+use super::{cache, call, now, unix_time};
 use crate::lock;
 use crate::meter::{ABANDONED, Meter, Outcome, Report, update};
 
@@ -19,6 +19,9 @@ pub fn report() -> Report {
     let mut report: Report = METERS.all().into_iter().map(|(name, meter)| (name, lock(&meter).clone())).collect();
     for (service, version, state) in call::circuit_states() {
         report.entry(service).or_default().circuits.insert(version, state.into());
+    }
+    if report.values().any(|meter| !meter.cache.is_empty()) {
+        report.entry(String::new()).or_default().cache_bytes = Some(lock(&cache::STORE).bytes());
     }
     report
 }

@@ -1,6 +1,8 @@
 //! The part of the filter that runs only inside Envoy.
 
 mod abi;
+mod aggregate;
+mod cache;
 mod call;
 mod connection;
 mod edge;

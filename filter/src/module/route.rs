@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::cache;
 use super::gate::Gate;
 use super::inbound::Guard;
 use super::meters::{self, SharedMeter};
@@ -34,7 +35,10 @@ impl From<Policy> for Route {
         match policy {
             Policy::Outbound(policy) => Self::Outbound(Arc::new(Router::new(*policy))),
             Policy::Inbound(policy) => Self::Inbound(Arc::new(Guard::new(policy))),
-            Policy::Edge { trusted_hops, plain } => {
+            Policy::Edge { trusted_hops, plain, cache_bytes } => {
+                if plain.is_none() {
+                    crate::lock(&cache::STORE).resize(cache_bytes.unwrap_or(crate::cache::DEFAULT_BYTES));
+                }
                 Self::Edge { trusted_hops, plain: plain.as_deref().map(meters::of) }
             }
             Policy::Forward => Self::Forward,

@@ -14,6 +14,47 @@ pub struct Gate {
     pub guards: Guards,
     #[serde(skip_serializing_if = "is_default")]
     pub limits: Vec<Limit>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub cache: Option<Cache>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub aggregates: Vec<Aggregate>,
+    /// Envoy's filters behind this one turn JSON and gRPC-Web into gRPC.
+    #[serde(skip_serializing_if = "is_default")]
+    pub translates: bool,
+}
+
+/// Leads to the gate of one port of a service.
+pub fn gate_cluster(service: &impl std::fmt::Display, port: u16) -> String {
+    format!("gate/{service}/{port}")
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Cache {
+    pub default_ttl_ns: u64,
+    pub max_entry_bytes: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Aggregate {
+    /// As clients write it, with `{name}` for a segment that may be anything.
+    pub path: String,
+    pub timeout_ms: u64,
+    pub parts: Vec<Part>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Part {
+    pub name: String,
+    /// Its service's gate. Without one, the part fails.
+    pub cluster: Option<String>,
+    /// As the service gets it.
+    pub path: String,
+    /// What a client would write before that, which the service's guards and limits go by.
+    pub stripped_prefix: String,
+    pub optional: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -7,7 +7,7 @@ mod gate;
 
 use std::collections::BTreeMap;
 
-pub use gate::{ApiKey, Auth, Cors, Gate, Guards, Jwks, Jwt, Rule};
+pub use gate::{Aggregate, ApiKey, Auth, Cache, Cors, Gate, Guards, Jwks, Jwt, Part, Rule, gate_cluster};
 use serde::{Deserialize, Serialize};
 
 use crate::reply::Reason;
@@ -29,6 +29,9 @@ pub enum Policy {
         /// A Service outside the mesh, which gets the request in place of a gate.
         #[serde(default, skip_serializing_if = "is_default")]
         plain: Option<String>,
+        /// The size of the gateway's cache, if it is not the default.
+        #[serde(default, skip_serializing_if = "is_default")]
+        cache_bytes: Option<u64>,
     },
     /// Hands the request to the next hop.
     Forward,
@@ -198,6 +201,16 @@ pub struct Inbound {
     /// The versions that requests are counted by.
     #[serde(default, skip_serializing_if = "is_default")]
     pub versions: Vec<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub idempotency: Option<Idempotency>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Idempotency {
+    pub methods: Vec<String>,
+    pub path_prefix: String,
+    pub required: bool,
 }
 
 /// One way to be admitted. An absent namespace or account matches any.

@@ -14,6 +14,7 @@ use self::attach::{Attached, covers};
 use self::listener::Judged;
 use crate::api::Fault;
 use crate::api::gateway::{CLASS, CONTROLLER, GROUP, GatewaySpec};
+use crate::api::value::Size;
 use crate::model::{Conditions, Gateway, Host, Key, PathMatch, Site, Termination};
 use crate::pod;
 use crate::source::store::in_namespace;
@@ -60,10 +61,16 @@ pub fn trusted_hops(gateway: &Meta) -> Result<u8, Fault> {
     hops.map(Option::unwrap_or_default).map_err(|fault| Fault { reason: "InvalidParameters", ..fault })
 }
 
+pub fn cache_bytes(gateway: &Meta) -> Result<Option<u64>, Fault> {
+    let size = pod::annotation(&gateway.annotations, "cache-size", "a size such as 256Mi", |text| text.parse().ok());
+    size.map(|size| size.map(Size::bytes)).map_err(|fault| Fault { reason: "InvalidParameters", ..fault })
+}
+
 pub fn compile(store: &Store, key: &Key) -> Option<Gateway> {
     let (listeners, routes) = (listener::judge_all(store, key, spec(store, key)?), attach::routes(store, key));
-    let trusted_hops = trusted_hops(&store.gateways.get(key)?.meta).unwrap_or_default();
-    let mut gateway = Gateway { trusted_hops, ..Gateway::default() };
+    let meta = &store.gateways.get(key)?.meta;
+    let (trusted_hops, cache_bytes) = (trusted_hops(meta).unwrap_or_default(), cache_bytes(meta).unwrap_or_default());
+    let mut gateway = Gateway { trusted_hops, cache_bytes, ..Gateway::default() };
     for listener in listeners.iter().filter(|it| it.is_served()) {
         let tls = listener.is_secure().then(|| Termination {
             listener: listener.spec.name.clone(),

@@ -39,7 +39,7 @@ pub fn gateway(store: &Store, key: &Key) -> Option<Verdict> {
     let ports = listener::named_ports(store, key).into_iter().map(|(_, port)| port).collect();
     let children = children::of_gateway(store, &object.meta, &spec.infrastructure, &ports);
     let accepted = object.judge(|_| Ok(())).1.and(children.as_ref().map(drop).map_err(Clone::clone));
-    let accepted = accepted.and(super::trusted_hops(&object.meta).map(drop));
+    let accepted = accepted.and(super::trusted_hops(&object.meta).and(super::cache_bytes(&object.meta)).map(drop));
     let verdict = Verdict::new(&object.meta, accepted, Some(Scope::Gateway(key.clone())));
     Some(Verdict { detail, children: children.unwrap_or_default(), ..verdict })
 }

@@ -21,7 +21,7 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub fn bundles(key: &Key, gateway: &Gateway) -> Vec<Bundle> {
     let tables = gateway.sites.iter().map(|(site, hosts)| {
-        let policy = Policy::Edge { trusted_hops: gateway.trusted_hops, plain: None };
+        let policy = Policy::Edge { trusted_hops: gateway.trusted_hops, plain: None, cache_bytes: gateway.cache_bytes };
         let table = RouteConfiguration {
             virtual_hosts: hosts.iter().map(|it| virtual_host(it, site, gateway.trusted_hops)).collect(),
             ignore_port_in_host_matching: true,

@@ -186,8 +186,9 @@ fn cluster(Destination { service, port, plain }: &Destination) -> String {
 }
 
 fn share(Backend { destination, weight, headers }: &Backend, trusted_hops: u8) -> ClusterWeight {
-    let plain =
-        |it: &Destination| route::filter_config(&Policy::Edge { trusted_hops, plain: Some(it.service.to_string()) });
+    let plain = |it: &Destination| {
+        route::filter_config(&Policy::Edge { trusted_hops, plain: Some(it.service.to_string()), cache_bytes: None })
+    };
     ClusterWeight {
         name: destination.as_ref().map_or("invalid".into(), cluster),
         weight: number(*weight),

@@ -34,7 +34,7 @@ pub fn check(texts: &Texts, namespace: &str) -> (Snapshot, Findings) {
     for (subject, verdict) in &snapshot.output().verdicts {
         let Some(document) = manifests.document(subject) else { continue };
         let lints = lints::of(&snapshot, subject);
-        let faults = verdict.faults().into_iter().map(|fault| (fault, !is_absent_secret(fault)));
+        let faults = verdict.faults().into_iter().map(|fault| (fault, !is_kept_elsewhere(fault)));
         let all = faults.chain(verdict.warnings.iter().chain(&lints).map(|warning| (warning, false)));
         for (fault, is_error) in all.filter(|(fault, _)| !is_echo(fault)) {
             let list = if is_error { &mut findings.errors } else { &mut findings.warnings };
@@ -48,9 +48,9 @@ pub fn check(texts: &Texts, namespace: &str) -> (Snapshot, Findings) {
     (snapshot, findings)
 }
 
-/// Secrets are seldom kept beside manifests.
-fn is_absent_secret(fault: &Fault) -> bool {
-    fault.message.starts_with("there is no Secret ")
+/// Secrets are seldom kept beside manifests, and descriptors are often generated.
+fn is_kept_elsewhere(fault: &Fault) -> bool {
+    ["there is no Secret ", "there is no ConfigMap "].iter().any(|start| fault.message.starts_with(start))
 }
 
 fn with_suggestion(store: &Store, subject: &Subject, document: &Value, fault: Fault) -> Fault {
@@ -70,7 +70,9 @@ fn with_suggestion(store: &Store, subject: &Subject, document: &Value, fault: Fa
         "spec.expose.port" => items(&document["spec"]["ports"]).filter_map(|port| port["name"].as_str()).collect(),
         field if field.contains("backendRef") => names(&store.services, subject),
         field if field.contains("parentRefs") => gateways(),
-        _ if is_absent_secret(&fault) => names(&store.secrets, subject),
+        field if field.ends_with("ConfigMap") => names(&store.config_maps, subject),
+        field if field.ends_with("].service") => names(&store.mesh_services, subject),
+        _ if is_kept_elsewhere(&fault) => names(&store.secrets, subject),
         _ => return fault,
     };
     match value.as_str().or(value["name"].as_str()).filter(|written| !known.contains(written)) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bowline_filter::auth::{self, Bearer, Credential, Targets};
 use bowline_filter::path::split_query;
 use bowline_filter::reply::{Problem, Reason};
-use bowline_filter::{Headers, client, cors, version};
+use bowline_filter::{Headers, aggregate, client, cors, version};
 use jiff::Timestamp;
 use serde_json::Value;
 
@@ -67,6 +67,22 @@ impl Walk<'_> {
             };
         };
         self.guard(meshed, &outer)?;
+        let mut aggregates = meshed.gate.aggregates.iter().filter(|_| ["GET", "HEAD"].contains(&&*self.request.method));
+        if let Some((aggregate, parameters)) =
+            aggregates.find_map(|it| Some((it, aggregate::parameters(&it.path, &outer)?)))
+        {
+            self.count(meshed, &meshed.gate.limits, &outer, "at the gateway");
+            for part in &aggregate.parts {
+                let service = part.cluster.as_deref().map_or("no service", |it| it.trim_start_matches("gate/"));
+                let result = format!(
+                    "{} is a GET of {} from {service}, under that service's own policy",
+                    part.name,
+                    aggregate::path(part, &parameters)
+                );
+                self.note("Part", result, Some(&Subject::new(Kind::MeshService, &meshed.server.key)));
+            }
+            return Ok(());
+        }
         let caller = self.snapshot.mesh.trust_domain.id(&gateway_name(gateway));
         let mut ports = meshed.server.ports.iter().filter(|it| it.number == *port);
         ports.try_for_each(|port| self.call(meshed, port, &caller, Some(&outer)))

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bowline_filter::path::Path;
 use bowline_filter::reply::{Problem, Reason};
-use bowline_filter::{VERSION_HEADER, access, limit, version};
+use bowline_filter::{Headers, VERSION_HEADER, access, idempotency, is_grpc, limit, version};
 use jiff::Timestamp;
 
 use super::{Stop, Walk};
@@ -30,6 +30,13 @@ impl Walk<'_> {
         let subset = if port.protocol == Protocol::Tcp { ALL_PODS.into() } else { self.choose_version(service)? };
         if let Some(outer) = outer {
             self.count(service, &service.gate.limits, outer, "at the gateway");
+        }
+        if outer.is_some() && service.gate.cache.is_some() && ["GET", "HEAD"].contains(&&*self.request.method) {
+            self.note(
+                "Cache",
+                "A fresh stored response would answer here",
+                Some(&Subject::new(Kind::MeshService, key)),
+            );
         }
         let resilience = service.resilience_of(&subset);
         let policies = in_force::<CircuitPolicySpec>(self.snapshot.store(), key);
@@ -61,6 +68,17 @@ impl Walk<'_> {
         }
         let canary = canary.map(|percent| format!(", of which the canary gets {percent}%")).unwrap_or_default();
         self.note("Pods", format!("{} ready{canary}", pods.len()), Some(&subject));
+        if outer.is_some()
+            && service.gate.translates
+            && !self.request.get("content-type").is_some_and(|it| is_grpc(&it))
+        {
+            self.note(
+                "gRPC",
+                "It becomes a POST to the method that the descriptors give; that is not followed here",
+                Some(&subject),
+            );
+            return Ok(());
+        }
         self.arrive(service, port, Some(caller))
     }
 
@@ -86,6 +104,17 @@ impl Walk<'_> {
             Some(&subject),
         );
         if port.protocol != Protocol::Tcp {
+            let identify =
+                |policy| idempotency::identify(policy, caller, self.request.method.as_bytes(), &target, &self.request);
+            if guard
+                .idempotency
+                .as_ref()
+                .map_or(Ok(None), identify)
+                .map_err(|it| self.refuse("Key", it, &subject))?
+                .is_some()
+            {
+                self.note("Key", "It is executed at most once; a repeat gets the first response", Some(&subject));
+            }
             self.count(service, &guard.limits, &target, "at the service");
         }
         Ok(())
@@ -112,7 +141,7 @@ impl Walk<'_> {
         Ok(name)
     }
 
-    fn count(&mut self, service: &Service, limits: &[Limit], target: &[u8], place: &str) {
+    pub(super) fn count(&mut self, service: &Service, limits: &[Limit], target: &[u8], place: &str) {
         let request = limit::Request {
             caller: None,
             client_ip: None,

@@ -23,6 +23,11 @@ async fn the_api_server_and_check_refuse_the_same_objects_and_name_the_same_fiel
         object("CircuitPolicy", "a", "service: a, timeout: null, breaker: {}, retry: {}"),
         object("MeshIdentity", "a", "lifetime: 1d12h, renewBefore: 35h59m59s"),
         object("MeshService", "a", "selector: {a.io/b: c}, ports: [{name: a, port: 1, targetPort: web}]"),
+        object(
+            "MeshService",
+            "b",
+            "idempotency: {}, expose: {gateway: {name: a}, cache: {}, aggregates: [{path: '/a/{id}', parts: [{name: a, path: '/b?c={id}'}]}]}",
+        ),
         object("ApiVersion", "a", "service: a, version: v2beta1, deprecatedAt: 2031-01-01, sunsetAt: 2031-01-01"),
     ];
     server.kubectl.apply(&valid.concat()).await;

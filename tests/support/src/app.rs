@@ -101,6 +101,10 @@ impl App {
         self.state.headers.lock().unwrap().push((name, value));
     }
 
+    pub fn set_headers(&self, headers: &[(&'static str, &'static str)]) {
+        *self.state.headers.lock().unwrap() = headers.into();
+    }
+
     pub fn set_body(&self, body: impl ToString) {
         *self.state.body.lock().unwrap() = body.to_string();
     }

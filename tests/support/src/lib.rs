@@ -111,6 +111,13 @@ pub fn tls_secret(name: &str, hosts: &[&str]) -> (String, String) {
     )
 }
 
+/// A ConfigMap in `shop`, with these bytes in base64 as its `descriptor.pb`.
+pub fn descriptors(name: &str, base64: &str) -> String {
+    format!(
+        "---\napiVersion: v1\nkind: ConfigMap\nmetadata: {{name: {name}, namespace: shop}}\nbinaryData: {{descriptor.pb: '{base64}'}}\n"
+    )
+}
+
 /// A Service that is outside the mesh, for the pods `app: <name>`; `more` goes into its port 80.
 pub fn plain_service(name: &str, more: &str) -> String {
     object("Service", name, &format!("selector: {{app: {name}}}, ports: [{{port: 80, {more}}}]"))

@@ -149,31 +149,45 @@ unsafe extern "C" fn envoy_dynamic_module_on_http_filter_request_body(
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn envoy_dynamic_module_on_http_filter_scheduled(envoy: Envoy, state: *const State, _event: u64) {
-    unsafe { resume(envoy, state, Stream::start_call) }
+    unsafe { resume(envoy, state, Stream::on_wake) }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn envoy_dynamic_module_on_http_filter_http_callout_done(
     envoy: Envoy,
     state: *const State,
-    _id: u64,
+    call: u64,
     _result: u32,
-    _headers: *const Header,
-    _header_count: usize,
+    headers: *const Header,
+    header_count: usize,
     pieces: *const Buffer,
     piece_count: usize,
 ) {
+    // A call may fail before the step that makes it has returned, and that step is told so too.
+    if unsafe { state.as_ref() }.is_some_and(|state| state.try_borrow_mut().is_err()) {
+        return;
+    }
+    let headers: Vec<_> = (0..header_count).map(|index| unsafe { (*headers.add(index)).to_text() }).collect();
     let body: Vec<u8> = (0..piece_count).flat_map(|index| unsafe { (*pieces.add(index)).bytes() }).copied().collect();
-    unsafe { resume(envoy, state, |stream, exchange| stream.on_answer(exchange, &body)) }
+    unsafe { resume(envoy, state, |stream, exchange| stream.on_answer(exchange, call, &headers, &body)) }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn envoy_dynamic_module_on_http_filter_response_headers(
     envoy: Envoy,
     state: *const State,
-    _: bool,
+    complete: bool,
 ) -> u32 {
-    unsafe { step(envoy, state, Stream::on_response) }
+    unsafe { step(envoy, state, |stream, exchange| stream.on_response(exchange, complete)) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn envoy_dynamic_module_on_http_filter_response_body(
+    envoy: Envoy,
+    state: *const State,
+    complete: bool,
+) -> u32 {
+    unsafe { step(envoy, state, |stream, exchange| stream.on_response_body(exchange, complete)) }
 }
 
 #[unsafe(no_mangle)]
@@ -270,7 +284,6 @@ macro_rules! unused_hooks {
 unused_hooks! {
     envoy_dynamic_module_on_network_filter_new_connection
     envoy_dynamic_module_on_http_filter_request_trailers
-    envoy_dynamic_module_on_http_filter_response_body
     envoy_dynamic_module_on_http_filter_stream_complete
     envoy_dynamic_module_on_http_filter_http_stream_headers
     envoy_dynamic_module_on_http_filter_http_stream_data

@@ -13,20 +13,22 @@ use std::net::IpAddr;
 use std::ptr::{null, null_mut};
 
 use super::route::Route;
-use crate::reply::{Reason, Reply};
+use crate::reply::{HeaderList, Reason, Reply};
 use crate::{AGENT_CLUSTER, Headers, NOTES, RESERVED_PREFIXES, client};
 
 const SUCCESS: u32 = 0;
 const LOG_WARN: u32 = 3;
 const ATTRIBUTE_PEER_URI_SAN: u32 = 37;
 
-/// Of the request.
 #[derive(Clone, Copy)]
 #[repr(u32)]
 pub enum Body {
-    /// The piece that the hook was called for.
+    /// The piece of the request that the hook was called for.
     Received = 0,
+    /// What Envoy holds of the request.
     Buffered = 1,
+    /// The piece of the response that the hook was called for.
+    Response = 2,
 }
 
 #[derive(Clone, Copy)]
@@ -62,6 +64,13 @@ impl Buffer {
 #[repr(C)]
 struct Header(Buffer, Buffer);
 
+impl Header {
+    /// Bytes that are not text become U+FFFD.
+    unsafe fn to_text(self) -> (String, String) {
+        [self.0, self.1].map(|part| String::from_utf8_lossy(unsafe { part.bytes() }).into_owned()).into()
+    }
+}
+
 type Envoy = *mut c_void;
 
 unsafe extern "C" {
@@ -73,6 +82,8 @@ unsafe extern "C" {
     fn envoy_dynamic_module_callback_http_get_headers(envoy: Envoy, side: Side, out: *mut Header) -> bool;
     fn envoy_dynamic_module_callback_http_set_header(envoy: Envoy, side: Side, name: Buffer, value: Buffer) -> bool;
     fn envoy_dynamic_module_callback_http_get_body_size(envoy: Envoy, body: Body) -> usize;
+    fn envoy_dynamic_module_callback_http_get_body_chunks_size(envoy: Envoy, body: Body) -> usize;
+    fn envoy_dynamic_module_callback_http_get_body_chunks(envoy: Envoy, body: Body, out: *mut Buffer) -> bool;
     fn envoy_dynamic_module_callback_http_get_downstream_direct_remote_address(envoy: Envoy, out: *mut Buffer) -> bool;
     fn envoy_dynamic_module_callback_http_get_cluster_host_count(
         envoy: Envoy,
@@ -191,6 +202,13 @@ impl Exchange {
         unsafe { envoy_dynamic_module_callback_http_get_body_size(self.0, body) as u64 }
     }
 
+    pub fn copy_body(&self, body: Body, into: &mut Vec<u8>) {
+        let mut pieces =
+            vec![Buffer::NULL; unsafe { envoy_dynamic_module_callback_http_get_body_chunks_size(self.0, body) }];
+        unsafe { envoy_dynamic_module_callback_http_get_body_chunks(self.0, body, pieces.as_mut_ptr()) };
+        pieces.iter().for_each(|piece| into.extend_from_slice(unsafe { piece.bytes() }));
+    }
+
     /// For the access log.
     pub fn note(&self, key: &str, value: &str) {
         let [space, key, value] = [NOTES, key, value].map(Buffer::text);
@@ -201,23 +219,47 @@ impl Exchange {
         Waker(unsafe { envoy_dynamic_module_callback_http_filter_scheduler_new(self.0) })
     }
 
-    /// If it returns true, a hook gets the response or hears of the failure.
+    /// If it returns a number, a hook gets that with the response, or with the failure.
+    pub fn call(
+        &self,
+        cluster: &str,
+        headers: &[(impl AsRef<str>, impl AsRef<str>)],
+        body: &[u8],
+        timeout_ms: u64,
+    ) -> Option<u64> {
+        let headers: Vec<_> = headers
+            .iter()
+            .map(|(name, value)| Header(Buffer::text(name.as_ref()), Buffer::text(value.as_ref())))
+            .collect();
+        let (cluster, body, mut number) = (Buffer::text(cluster), Buffer::of(body), 0);
+        let result = unsafe {
+            envoy_dynamic_module_callback_http_filter_http_callout(
+                self.0,
+                &mut number,
+                cluster,
+                headers.as_ptr(),
+                headers.len(),
+                body,
+                timeout_ms,
+            )
+        };
+        (result == SUCCESS).then_some(number)
+    }
+
     pub fn ask_agent(&self, path: &str, body: &[u8], timeout_ms: u64) -> bool {
         let headers = [(":method", "POST"), (":path", path), (":authority", AGENT_CLUSTER)];
-        let headers = headers.map(|(name, value)| Header(Buffer::text(name), Buffer::text(value)));
-        let (cluster, body) = (Buffer::text(AGENT_CLUSTER), Buffer::of(body));
-        SUCCESS
-            == unsafe {
-                envoy_dynamic_module_callback_http_filter_http_callout(
-                    self.0,
-                    &mut 0,
-                    cluster,
-                    headers.as_ptr(),
-                    headers.len(),
-                    body,
-                    timeout_ms,
-                )
-            }
+        self.call(AGENT_CLUSTER, &headers, body, timeout_ms).is_some()
+    }
+
+    fn lines(&self, side: Side) -> Vec<Header> {
+        let count = unsafe { envoy_dynamic_module_callback_http_get_headers_size(self.0, side) };
+        let mut headers = vec![Header(Buffer::NULL, Buffer::NULL); count];
+        unsafe { envoy_dynamic_module_callback_http_get_headers(self.0, side, headers.as_mut_ptr()) };
+        headers
+    }
+
+    pub fn all(&self, side: Side) -> HeaderList {
+        self.lines(side).into_iter().map(|header| unsafe { header.to_text() }).collect()
     }
 
     /// One line of a header, and how many lines it has.
@@ -276,9 +318,7 @@ impl Exchange {
     }
 
     pub fn remove_where(&mut self, side: Side, unwanted: impl Fn(&[u8]) -> bool) {
-        let count = unsafe { envoy_dynamic_module_callback_http_get_headers_size(self.0, side) };
-        let mut headers = vec![Header(Buffer::NULL, Buffer::NULL); count];
-        unsafe { envoy_dynamic_module_callback_http_get_headers(self.0, side, headers.as_mut_ptr()) };
+        let headers = self.lines(side);
         let names = headers.iter().map(|Header(name, _)| unsafe { name.bytes() });
         let names: Vec<Vec<u8>> = names.filter(|name| unwanted(name)).map(Vec::from).collect();
         names.iter().for_each(|name| self.replace(side, name, Buffer::NULL));
@@ -288,7 +328,7 @@ impl Exchange {
         let text = Buffer::text;
         let headers: Vec<_> = reply.headers.iter().map(|(name, value)| Header(text(name), text(value))).collect();
         let (status, body, details) =
-            (reply.status.into(), text(&reply.body), text(reply.reason.map_or("bowline", Reason::as_str)));
+            (reply.status.into(), Buffer::of(&reply.body), text(reply.reason.map_or("bowline", Reason::as_str)));
         unsafe {
             envoy_dynamic_module_callback_http_send_response(
                 self.0,

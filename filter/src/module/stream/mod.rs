@@ -4,6 +4,8 @@ mod request;
 mod response;
 
 use super::abi::Exchange;
+use super::aggregate::Gathering;
+use super::cache::Visit;
 use super::call::Call;
 use super::fallback::Original;
 use super::gate::Inquiry;
@@ -13,6 +15,9 @@ use crate::limit::Decision;
 use crate::meter::Outcome;
 use crate::policy::Fallback;
 use crate::reply::{HeaderList, Problem, Reason, Reply};
+
+/// Bowline adds to these in a response, and replaces the others that it sets.
+const LIST_HEADERS: [&str; 4] = ["vary", "link", "ratelimit", "ratelimit-policy"];
 
 /// The kind of listener that a request came in on.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -28,7 +33,7 @@ pub enum Entrance {
 /// What Envoy is to do after a hook.
 pub enum Next {
     Proceed,
-    /// Until the agent answers, or the bulkhead has room.
+    /// Until an answer comes, or the cache or the bulkhead wakes the stream.
     Wait,
     /// In place of the call or of its response.
     Reply(Reply),
@@ -36,10 +41,11 @@ pub enum Next {
     Replay,
 }
 
-/// What the agent has been asked about.
+/// What an answer is awaited for.
 enum Asked {
     Credential(Inquiry),
     Limits(Decision),
+    Parts(Gathering),
 }
 
 #[derive(Default)]
@@ -48,8 +54,12 @@ pub struct Stream {
     grpc: bool,
     route: Option<Route>,
     asked: Option<Asked>,
+    /// Until its parts are sent.
+    aggregate: Option<Gathering>,
+    visit: Option<Visit>,
     call: Option<Call>,
     sample: Option<Sample>,
+    bodiless: bool,
     body_bytes: u64,
     upgraded: bool,
     /// The access log has yet to be told that it failed.
@@ -79,6 +89,10 @@ impl Stream {
 
     fn reply(&mut self, mut reply: Reply) -> Next {
         self.count(reply.status, reply.reason, reply.status >= 500);
+        self.visit.take().iter_mut().for_each(Visit::give_up);
+        // A stored response may have its own.
+        let is_owed = |name: &str| self.headers.iter().any(|(own, _)| own == name) && !LIST_HEADERS.contains(&name);
+        reply.headers.retain(|(name, _)| !is_owed(name));
         reply.headers.extend(self.headers.drain(..).chain(self.cors.drain(..)));
         Next::Reply(reply)
     }
@@ -90,12 +104,20 @@ impl Stream {
     /// `None` if no fallback can answer. `status` is the failure's. `sent`: the router has had the request.
     fn fall_back(&mut self, exchange: &mut Exchange, status: u16, reason: Reason, sent: bool) -> Option<Next> {
         let subset = self.call.as_ref()?.subset.clone();
-        let next = match subset.protection.fallback.as_ref()? {
+        let fallback = subset.protection.fallback.as_ref()?;
+        self.visit.iter().for_each(|visit| visit.withdraw_question(exchange));
+        let next = match fallback {
             // A gRPC client could not read a fixed HTTP response, so it gets the failure itself.
             Fallback::Response(_) if self.grpc => return None,
             Fallback::Response(response) => {
                 self.count(status, Some(reason), true);
                 self.reply(Reply::fallback(response, reason))
+            }
+            // The request has become gRPC, and its answer would not be translated back.
+            Fallback::Service(_)
+                if sent && !self.grpc && self.route.as_ref()?.gate().is_some_and(|it| it.translates) =>
+            {
+                return None;
             }
             Fallback::Service(door) if sent => self
                 .original
@@ -109,6 +131,7 @@ impl Stream {
             }
         };
         self.call = None;
+        self.visit.take().iter_mut().for_each(Visit::give_up);
         self.count(status, Some(reason), true);
         subset.count_fallback(reason);
         Some(next)

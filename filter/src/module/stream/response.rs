@@ -1,11 +1,11 @@
 //! The steps after the request was sent: judging the call, falling back, and the headers that the response is owed.
 
-use super::{Next, Stream};
+use super::{LIST_HEADERS, Next, Stream};
 use crate::meter::Outcome;
 use crate::module::abi::{Exchange, Side};
 use crate::module::route::Route;
 use crate::reply::{Problem, Reason, never_connected};
-use crate::{REASON_HEADER, UNDELIVERED_HEADER, cors};
+use crate::{REASON_HEADER, UNDELIVERED_HEADER, cors, idempotency};
 
 /// UNKNOWN, DEADLINE_EXCEEDED, UNIMPLEMENTED, INTERNAL, UNAVAILABLE and DATA_LOSS.
 const GRPC_SERVER_FAULTS: [u16; 6] = [2, 4, 12, 13, 14, 15];
@@ -19,12 +19,16 @@ impl Stream {
         Next::Proceed
     }
 
-    pub fn on_response(&mut self, exchange: &mut Exchange) -> Next {
+    pub fn on_response(&mut self, exchange: &mut Exchange, complete: bool) -> Next {
         let local_reply = self.local_reply.take();
         if let Some(next) = local_reply.as_ref().and_then(|details| self.restate(exchange, details)) {
             return next;
         }
         match &self.route {
+            // The agent has removed the application's, and may have its own.
+            Some(Route::Inbound(guard))
+                if guard.policy.idempotency.is_some()
+                    && exchange.first(Side::Request, idempotency::KEY_HEADER).is_some() => {}
             Some(Route::Inbound(_) | Route::Edge { plain: Some(_), .. }) => {
                 exchange.remove_reserved(Side::Response, &[])
             }
@@ -41,6 +45,12 @@ impl Stream {
         {
             return next;
         }
+        if !self.cors.is_empty() {
+            cors::GRANTS.iter().for_each(|name| exchange.remove(Side::Response, name));
+        }
+        if let Some(stored) = self.visit.as_mut().and_then(|visit| visit.on_response(exchange, status, complete)) {
+            return self.reply(stored);
+        }
         let failed = status >= 500 || is_server_fault(code);
         match &mut self.sample {
             Some(sample) if self.grpc && code.is_none() => sample.answer(Outcome { status, reason, failed }),
@@ -55,12 +65,9 @@ impl Stream {
         if let Some(reason) = self.diverted.as_ref().filter(|_| !has_reason) {
             exchange.set(Side::Response, REASON_HEADER, reason.as_bytes());
         }
-        if !self.cors.is_empty() {
-            cors::GRANTS.iter().for_each(|name| exchange.remove(Side::Response, name));
-        }
         for (name, value) in self.headers.drain(..).chain(self.cors.drain(..)) {
             match name.as_str() {
-                "vary" | "link" | "ratelimit" | "ratelimit-policy" => exchange.append(Side::Response, &name, &value),
+                name if LIST_HEADERS.contains(&name) => exchange.append(Side::Response, name, &value),
                 _ => exchange.set(Side::Response, &name, value.as_bytes()),
             }
         }
@@ -82,19 +89,32 @@ impl Stream {
         failed
     }
 
+    pub fn on_response_body(&mut self, exchange: &mut Exchange, complete: bool) -> Next {
+        self.visit.iter_mut().for_each(|visit| visit.on_body(exchange, complete));
+        Next::Proceed
+    }
+
     pub fn on_trailers(&mut self, exchange: &mut Exchange) -> Next {
-        self.conclude(is_server_fault(exchange.number(Side::ResponseTrailers, "grpc-status")));
+        let code = exchange.number(Side::ResponseTrailers, "grpc-status");
+        self.visit.iter_mut().for_each(|visit| if code.unwrap_or(0) == 0 { visit.finish() } else { visit.give_up() });
+        self.conclude(is_server_fault(code));
         Next::Proceed
     }
 
     /// The result of a response that has begun.
     fn conclude(&mut self, failed: bool) {
         self.notable |= failed;
+        self.visit.iter_mut().filter(|_| failed).for_each(|visit| visit.give_up());
         self.call.iter_mut().for_each(|call| call.finish(failed));
         self.sample.take().iter_mut().for_each(|sample| sample.outcome.failed |= failed);
     }
 
     fn restate(&mut self, exchange: &mut Exchange, details: &str) -> Option<Next> {
+        if let Some(problem) =
+            Problem::from_transcoder(details, exchange.number(Side::Response, ":status").unwrap_or(0))
+        {
+            return Some(self.refuse(problem));
+        }
         let target = match &self.route {
             Some(Route::Outbound(router)) if self.diverted.is_some() => {
                 let detail =
