@@ -13,6 +13,7 @@ DESCRIBE := PYTHONPATH=$(PROTOC) python3 -m grpc_tools.protoc -I examples/grpc-j
 
 .DEFAULT_GOAL := help
 .PHONY: help build demo test lint bench generate dist rootfs image chart test-images cluster-up cluster-down cluster-shell
+.PHONY: bench-traffic bench-image bench-traffic-suite chaos chaos-suite
 .PHONY: e2e e2e-suite e2e-kind conformance conformance-images conformance-suite
 
 help: ## List the targets
@@ -29,7 +30,7 @@ test: lint test-packages $(ENVOY) $(KUBECTL) $(API_SERVER) $(GATEWAY_API) ## Lin
 
 lint: build $(SHELLCHECK) $(HELM) $(PROTOC) $(GOOGLE_PROTOS) ## Check format, lints and generated files
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets --all-features --test e2e -- --deny warnings
+	cargo clippy --locked --workspace --all-targets --all-features --test e2e --test chaos -- --deny warnings
 	$(SHELLCHECK) .ci/run $(shell find examples scripts tests -name '*.sh')
 	test -z "$$(gofmt -l tests)"
 	rm -rf $(TARGET)/crds && $(TARGET)/debug/bowline crds --out $(TARGET)/crds
@@ -39,7 +40,8 @@ lint: build $(SHELLCHECK) $(HELM) $(PROTOC) $(GOOGLE_PROTOS) ## Check format, li
 	helm lint --strict charts/bowline
 	grep -qx 'version: $(VERSION)' charts/bowline/Chart.yaml
 
-bench: ## Measure what a local rate limit costs
+bench: tools ## Measure the operator with 2,000 proxies, and a local rate limit
+	cargo bench --locked --bench control_plane
 	cargo bench --locked --package bowline-filter --bench limits
 
 generate: build $(PROTOC) $(GOOGLE_PROTOS) ## Rewrite the CRDs, the field reference, descriptors and golden files
@@ -85,9 +87,9 @@ cluster-shell: ## Open a shell in which kubectl and helm reach that cluster
 cluster-down: ## Remove that cluster
 	tests/cluster/down.sh
 
-# Runs the target $1 on a test cluster of its own, and removes that.
+# Runs the target $1 on a test cluster of its own, and removes that. $2 is for `make cluster-up`.
 on_own_cluster = export CLUSTER=$(CLUSTER)-$$$$ && trap tests/cluster/down.sh EXIT && trap exit INT TERM && \
-  $(MAKE) cluster-up CLUSTER=$$CLUSTER && tests/cluster/enter.sh $(MAKE) $1
+  $(MAKE) cluster-up CLUSTER=$$CLUSTER $2 && tests/cluster/enter.sh $(MAKE) $1
 
 e2e: ## Run the end-to-end tests on a test cluster of their own, and remove it; it needs root
 	+$(call on_own_cluster,e2e-suite)
@@ -102,6 +104,24 @@ e2e-kind: test-images ## Run them on a kind cluster of their own, with the image
 	trap 'kind delete cluster --name bowline-e2e' EXIT && trap exit INT TERM && \
 	  kind load docker-image --name bowline-e2e bowline:dev && \
 	  kind load image-archive --name bowline-e2e $(IMAGES)/test.tar && $(MAKE) e2e-suite
+
+chaos: ## Count failed requests through each kind of fault, and watch memory for 20 minutes; it needs root
+	+$(call on_own_cluster,chaos-suite,PROFILE=release)
+
+chaos-suite: chart $(KUBECTL) $(GATEWAY_API)
+	BOWLINE_CHART=$(CHART) cargo test --locked --test chaos -- --test-threads 1 --nocapture $(TESTS)
+
+bench-traffic: bench-image ## Measure what a pair of sidecars costs, beside bare Envoys; it needs root
+	+$(call on_own_cluster,bench-traffic-suite,PROFILE=release)
+
+bench-image: packages
+	@command -v hey >/dev/null || { $(call apt,hey); }
+	scripts/rootfs.sh $(TARGET)/test-rootfs /bin/busybox "$$(command -v hey)"
+	scripts/image.sh $(TARGET)/test-rootfs bowline-load:dev '["sh", "-c"]' $(IMAGES)/load.tar
+
+# It only drives pods, so it needs no optimised build of its own.
+bench-traffic-suite: chart $(KUBECTL) $(GATEWAY_API)
+	BOWLINE_CHART=$(CHART) cargo bench --locked --profile dev --bench data_plane
 
 conformance: conformance-images $(SUITE_BIN)/suite ## Run Gateway API's conformance suite, and rewrite its report; it needs root
 	+$(call on_own_cluster,conformance-suite)

@@ -17,7 +17,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 pub use tonic::body::Body;
 
-/// An HTTP/2 peer that does not answer a ping, sent this often, within as long again is gone.
+/// A peer that does not answer a ping, sent this often, within as long again is gone.
 pub const KEEPALIVE: Duration = Duration::from_secs(20);
 
 /// As much as a sidecar takes.

@@ -9,8 +9,9 @@ use jiff::Timestamp;
 use tokio::sync::{Notify, watch};
 
 use super::Settings;
-use crate::control::Connection;
+use crate::control::{Connection, dial_xds};
 use crate::model::{KeyAlgorithm, Terms, Trust};
+use crate::net::Io;
 use crate::net::{self, Backoff};
 use crate::pki::issuance::{Answer, Holding, Issued, Request};
 use crate::pki::rotation::Standing;
@@ -81,6 +82,12 @@ impl Identity {
     pub async fn connect(&self) -> Result<Connection> {
         let svid = self.watch().wait_for(Option::is_some).await?.clone();
         self.open(svid.as_ref().map(|svid| &svid.credential)).await
+    }
+
+    /// The same, for xDS.
+    pub async fn connect_xds(&self) -> Result<impl Io + use<>> {
+        let svid = self.watch().wait_for(Option::is_some).await?.clone();
+        dial_xds(&self.operator, &self.bundle().await?, svid.as_ref().map(|svid| &svid.credential)).await
     }
 
     /// The operator answered but would not take the certificate, as after its CA was restored or replaced.
@@ -164,8 +171,12 @@ impl Identity {
 
     /// The kubelet updates the file late, but it does so for a pod that has missed a whole rotation too.
     async fn open(&self, credential: Option<&Credential>) -> Result<Connection> {
+        Connection::open(&self.operator, &self.bundle().await?, credential).await
+    }
+
+    async fn bundle(&self) -> Result<String> {
         let known = self.current.borrow().as_ref().map(|svid| svid.trust.bundle.clone()).unwrap_or_default();
-        Connection::open(&self.operator, &(known + &read(&self.bundle_file).await?), credential).await
+        Ok(known + &read(&self.bundle_file).await?)
     }
 }
 

@@ -5,7 +5,6 @@
 
 use std::sync::Arc;
 
-use envoy_types::pb::envoy::service::discovery::v3::aggregated_discovery_service_client::AggregatedDiscoveryServiceClient;
 use envoy_types::pb::envoy::service::discovery::v3::aggregated_discovery_service_server::AggregatedDiscoveryService;
 use envoy_types::pb::envoy::service::discovery::v3::{
     DeltaDiscoveryRequest, DeltaDiscoveryResponse, DiscoveryRequest, DiscoveryResponse,
@@ -23,9 +22,7 @@ use super::sds::Secrets;
 use crate::envoy::Kind;
 use crate::model::{Terms, Trust};
 use crate::process::Task;
-use crate::xds::ads;
-
-const MAX_PUSH_BYTES: usize = 256 << 20;
+use crate::xds::{ads, client};
 
 #[derive(Clone)]
 pub struct Relay {
@@ -77,6 +74,10 @@ impl Relay {
     }
 }
 
+fn lost(error: std::io::Error) -> Status {
+    Status::unavailable(format!("the stream from the operator ended: {error}"))
+}
+
 fn resource<T: DeserializeOwned>(push: &DeltaDiscoveryResponse, name: &str) -> Option<T> {
     serde_json::from_slice(&push.resources.iter().find(|resource| resource.name == name)?.resource.as_ref()?.value).ok()
 }
@@ -90,7 +91,8 @@ impl AggregatedDiscoveryService for Relay {
         &self,
         request: Request<Streaming<DeltaDiscoveryRequest>>,
     ) -> Result<Response<Self::DeltaAggregatedResourcesStream>, Status> {
-        let connection = self.identity.connect().await.map_err(|error| Status::unavailable(format!("{error:#}")))?;
+        let connection =
+            self.identity.connect_xds().await.map_err(|error| Status::unavailable(format!("{error:#}")))?;
         let ((answers, own_requests), (own_pushes, pushes)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
         // The operator goes by the certificate, and the node lists every extension of Envoy.
         let requests = request
@@ -99,15 +101,14 @@ impl AggregatedDiscoveryService for Relay {
         let requests = futures::stream::select(requests, UnboundedReceiverStream::new(own_requests));
         let follower = Task::spawn(self.clone().follow(pushes, answers));
 
-        let mut client = AggregatedDiscoveryServiceClient::new(connection).max_decoding_message_size(MAX_PUSH_BYTES);
         let responses =
-            client.delta_aggregated_resources(requests).await.inspect_err(|_| self.identity.was_refused())?;
+            client::follow(connection, requests).await.inspect_err(|_| self.identity.was_refused()).map_err(lost)?;
         let open = self.identity.streams.subscribe();
-        let responses = responses.into_inner().filter_map(move |response| {
+        let responses = responses.filter_map(move |response| {
             let _live_as_long_as_the_stream = (&follower, &open);
             ready(match response {
                 Ok(push) if push.type_url == Kind::Agent.type_url() => own_pushes.send(push).ok().and(None),
-                other => Some(other),
+                other => Some(other.map_err(lost)),
             })
         });
         Ok(Response::new(responses.boxed()))

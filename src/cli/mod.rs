@@ -102,6 +102,7 @@ pub fn main() -> ExitCode {
 }
 
 fn run(command: Command) -> Result<()> {
+    crate::process::raise_file_limit();
     // There is an agent in every pod, and one thread is plenty for it.
     let mut runtime = match command {
         Command::Agent(_) => tokio::runtime::Builder::new_current_thread(),

@@ -1,9 +1,10 @@
 //! The operator's own certificate, which it signs for itself and replaces at half of its life or when the CA changes.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::Result;
+use bowline_filter::lock;
 use jiff::Timestamp;
 use tokio::net::TcpStream;
 use tokio::sync::watch;
@@ -54,7 +55,7 @@ impl Acceptor {
     }
 
     fn current(&self) -> Result<Arc<Current>, pki::Error> {
-        let (mut current, now) = (self.current.lock().unwrap_or_else(PoisonError::into_inner), Timestamp::now());
+        let (mut current, now) = (lock(&self.current), Timestamp::now());
         let authority = self.authority();
         if let Some(current) = current.as_ref().filter(|it| now < it.renewal && Arc::ptr_eq(&it.authority, &authority))
         {

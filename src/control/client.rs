@@ -1,12 +1,10 @@
 //! A connection to the operator.
 
 use std::net::SocketAddr;
-use std::task::{Context, Poll};
 use std::time::Duration;
 
-use anyhow::{Context as _, Result, bail};
+use anyhow::{Context, Result, bail};
 use bytes::Bytes;
-use futures::future::BoxFuture;
 use http::{Request, Response};
 use hyper::body::Incoming;
 use hyper::client::conn::http2;
@@ -16,33 +14,50 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 use super::Acceptor;
-use crate::net::{self, Body, KEEPALIVE};
+use crate::net::{self, Body, Io, KEEPALIVE};
 use crate::pki::issuance::{self, Answer};
 use crate::pki::{Credential, OPERATOR_NAME, Secret, tls};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_RESPONSE_BYTES: usize = 64 << 20;
 
-/// Also a service for gRPC clients.
+/// `address` is `host:port`; whatever it is, the server must prove to be the operator.
+async fn dial(
+    address: &str,
+    bundle: &str,
+    credential: Option<&Credential>,
+    protocol: &[u8],
+) -> Result<impl Io + use<>> {
+    let open = async {
+        let stream = TcpStream::connect(address).await?;
+        stream.set_nodelay(true)?;
+        anyhow::Ok(
+            TlsConnector::from(tls::client(bundle, credential, protocol)?)
+                .connect(OPERATOR_NAME.try_into()?, stream)
+                .await?,
+        )
+    };
+    let opened = tokio::time::timeout(CONNECT_TIMEOUT, open).await.context("no answer").and_then(|result| result);
+    opened.with_context(|| format!("connecting to the operator at {address}"))
+}
+
+/// For [`crate::xds::client::follow`].
+pub async fn dial_xds(address: &str, bundle: &str, credential: Option<&Credential>) -> Result<impl Io + use<>> {
+    dial(address, bundle, credential, tls::XDS_PROTOCOL).await
+}
+
+/// For everything but xDS.
 #[derive(Clone)]
 pub struct Connection(http2::SendRequest<Body>);
 
 impl Connection {
-    /// `address` is `host:port`; whatever it is, the server must prove to be the operator.
     pub async fn open(address: &str, bundle: &str, credential: Option<&Credential>) -> Result<Self> {
-        let open = async {
-            let stream = TcpStream::connect(address).await?;
-            stream.set_nodelay(true)?;
-            let stream =
-                TlsConnector::from(tls::client(bundle, credential)?).connect(OPERATOR_NAME.try_into()?, stream).await?;
-            let mut builder = http2::Builder::new(TokioExecutor::new());
-            builder.timer(TokioTimer::new()).keep_alive_interval(KEEPALIVE).keep_alive_timeout(KEEPALIVE);
-            let (sender, connection) = builder.handshake(TokioIo::new(stream)).await?;
-            tokio::spawn(connection);
-            anyhow::Ok(Self(sender))
-        };
-        let opened = tokio::time::timeout(CONNECT_TIMEOUT, open).await.context("no answer").and_then(|result| result);
-        opened.with_context(|| format!("connecting to the operator at {address}"))
+        let mut builder = http2::Builder::new(TokioExecutor::new());
+        builder.timer(TokioTimer::new()).keep_alive_interval(KEEPALIVE).keep_alive_timeout(KEEPALIVE);
+        let (sender, connection) =
+            builder.handshake(TokioIo::new(dial(address, bundle, credential, b"h2").await?)).await?;
+        tokio::spawn(connection);
+        Ok(Self(sender))
     }
 
     /// From one replica of the operator to another.
@@ -68,29 +83,17 @@ impl Connection {
         self.json(Request::post(path).body(net::full(body))?).await
     }
 
+    pub async fn send(&mut self, mut request: Request<Body>) -> Result<Response<Incoming>> {
+        *request.uri_mut() = format!("https://{OPERATOR_NAME}{}", request.uri().path()).parse()?;
+        Ok(self.0.send_request(request).await?)
+    }
+
     async fn json<T: DeserializeOwned>(&mut self, request: Request<Body>) -> Result<T> {
-        let (head, body) = tower::Service::call(self, request).await?.into_parts();
+        let (head, body) = self.send(request).await?.into_parts();
         let body = net::read(body, MAX_RESPONSE_BYTES).await?;
         if !head.status.is_success() {
             bail!("the operator answered {}: {}", head.status, String::from_utf8_lossy(&body));
         }
         Ok(serde_json::from_slice(&body)?)
-    }
-}
-
-impl tower::Service<Request<Body>> for Connection {
-    type Response = Response<Incoming>;
-    type Error = hyper::Error;
-    type Future = BoxFuture<'static, hyper::Result<Self::Response>>;
-
-    fn poll_ready(&mut self, context: &mut Context) -> Poll<hyper::Result<()>> {
-        self.0.poll_ready(context)
-    }
-
-    fn call(&mut self, mut request: Request<Body>) -> Self::Future {
-        if let Ok(uri) = format!("https://{OPERATOR_NAME}{}", request.uri().path()).parse() {
-            *request.uri_mut() = uri;
-        }
-        Box::pin(self.0.send_request(request))
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 
 use crate::compile::{Change, Compiler, Verdict};
-use crate::envoy::{self, Bundle, BundleId};
+use crate::envoy::{self, Bundle, BundleId, Pool};
 use crate::model::{Key, Mesh, Workload};
 use crate::ratelimit::Register;
 use crate::source::{Event, Store, Subject};
@@ -27,6 +27,7 @@ pub struct Engine {
     catalog: Arc<Catalog>,
     limits: Arc<Register>,
     published: HashMap<(Part, Key), Vec<BundleId>>,
+    pool: Pool,
 }
 
 impl Engine {
@@ -36,7 +37,7 @@ impl Engine {
             bundles: Vec::from_iter(envoy::telemetry_bundle(&mesh.telemetry)),
             ..Publication::default()
         });
-        Self { mesh, compiler, catalog, limits: Arc::default(), published: HashMap::new() }
+        Self { mesh, compiler, catalog, limits: Arc::default(), published: HashMap::new(), pool: Pool::default() }
     }
 
     pub fn catalog(&self) -> &Arc<Catalog> {
@@ -100,7 +101,8 @@ impl Engine {
             publication.withdrawn.extend(self.published.remove(&(part, key.clone())).unwrap_or_default());
             if let Some(new) = new {
                 let mut bundles = encode(key, new);
-                bundles.retain(|bundle| !bundle.resources().is_empty());
+                bundles.retain(|bundle| !bundle.resources().is_empty() && !bundle.audiences.is_empty());
+                bundles.iter_mut().filter(|_| part == Part::Workload).for_each(|bundle| bundle.share(&mut self.pool));
                 self.published.insert((part, key.clone()), bundles.iter().map(|bundle| bundle.id.clone()).collect());
                 publication.bundles.extend(bundles);
             }

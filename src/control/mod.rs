@@ -10,7 +10,7 @@ pub mod tallies;
 mod throttle;
 
 pub use acceptor::{Acceptor, Clients};
-pub use client::Connection;
+pub use client::{Connection, dial_xds};
 pub use engine::Engine;
 pub use issuer::{Authenticator, Refusal};
 pub use server::Server;

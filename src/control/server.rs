@@ -13,7 +13,7 @@ use super::census::{self, Census};
 use super::issuer::{Authenticator, Issuer};
 use super::{Acceptor, tallies};
 use crate::net::{self, Body};
-use crate::pki::{Peer, issuance};
+use crate::pki::{Peer, issuance, tls};
 use crate::telemetry::operator::METRICS;
 use crate::xds::{Catalog, ads};
 use crate::{idempotency, ratelimit};
@@ -48,7 +48,7 @@ impl<A: Authenticator> Server<A> {
             while connections.try_join_next().is_some() {}
             connections.spawn(async move {
                 if let Err(error) = server.serve(stream).await {
-                    tracing::debug!(%error, "a TLS handshake failed");
+                    tracing::debug!(%error, "a connection ended");
                 }
             });
         }
@@ -56,23 +56,21 @@ impl<A: Authenticator> Server<A> {
 
     async fn serve(self: Arc<Self>, stream: TcpStream) -> anyhow::Result<()> {
         let client = stream.peer_addr()?.ip().to_canonical();
-        let stream = self.acceptor.accept(stream).await?;
+        // What is not for xDS is boxed, since a proxy's task is as large as the most that it ever holds.
+        let mut stream = Box::new(Box::pin(self.acceptor.accept(stream)).await?);
         let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
         let peer = certificate.and_then(|der| Peer::of(der, self.acceptor.authority().trust_domain()));
+        if stream.get_ref().1.alpn_protocol() == Some(tls::XDS_PROTOCOL) {
+            let Some(Peer::Pod(pod)) = peer else { anyhow::bail!("xDS takes a pod's certificate") };
+            return Ok(ads::serve(&self.catalog, pod, &mut stream).await?);
+        }
         let stay = if peer.is_some() { Duration::MAX } else { ANONYMOUS_STAY };
-        Ok(tokio::time::timeout(
-            stay,
-            net::serve(stream, move |request| self.clone().route(client, peer.clone(), request)),
-        )
-        .await?)
+        let route = move |request| self.clone().route(client, peer.clone(), request);
+        Ok(Box::pin(tokio::time::timeout(stay, net::serve(stream, route))).await?)
     }
 
     async fn route(self: Arc<Self>, client: IpAddr, peer: Option<Peer>, request: Request<Incoming>) -> Response<Body> {
         match (request.method(), request.uri().path(), peer) {
-            (&Method::POST, ads::PATH, Some(Peer::Pod(pod))) => ads::serve(self.catalog.clone(), pod, request).await,
-            (&Method::POST, ads::PATH, _) => {
-                tonic::Status::unauthenticated("xDS takes a pod's certificate").into_http()
-            }
             (&Method::POST, issuance::PATH, _) => {
                 let response = self.issuer.serve(&self.catalog, || self.acceptor.authority(), client, request).await;
                 let outcome = if response.status().is_success() { "success" } else { "failure" };

@@ -35,7 +35,7 @@ pub fn serve(catalog: Arc<Catalog>) -> Response<Body> {
 }
 
 pub async fn follow(mut connection: Connection) -> Result<impl Stream<Item = Result<Report>>> {
-    let response = tower::Service::call(&mut connection, Request::get(PATH).body(Body::empty())?).await?;
+    let response = connection.send(Request::get(PATH).body(Body::empty())?).await?;
     ensure!(response.status().is_success(), "the replica answered {}", response.status());
     let mut pending = Vec::new();
     let reports = response.into_body().into_data_stream().err_into::<anyhow::Error>().map_ok(move |chunk| {

@@ -1,9 +1,10 @@
 //! Bounds the rate of requests for certificates.
 
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::Instant;
 
 use bowline_filter::bucket::Buckets;
+use bowline_filter::lock;
 
 use crate::model::policy::Rate;
 
@@ -27,7 +28,7 @@ impl Throttle {
             [crate::digest(client.as_bytes()), 0],
             u64::try_from(self.started.elapsed().as_nanos()).unwrap_or(u64::MAX),
         );
-        let mut buckets = self.buckets.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut buckets = lock(&self.buckets);
         buckets.take(key, self.rate, now)
     }
 }

@@ -23,12 +23,14 @@ use crate::xds::Tally;
 const PENDING_GRACE: Duration = Duration::from_secs(1);
 /// Envoy tries again within 2 seconds, so after this long the proxies are back and can be counted.
 pub const RECONNECT_GRACE: Duration = Duration::from_secs(3);
+/// The answers of a rollout come within moments of each other, and are counted together.
+const GATHER: Duration = Duration::from_millis(20);
 const RETRY_CEILING: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub struct Ledger {
     verdicts: HashMap<Subject, Arc<Verdict>>,
-    live: HashMap<Subject, Live>,
+    live: HashMap<Subject, Box<Live>>,
     /// The live children of each owner.
     children: HashMap<Subject, BTreeSet<Subject>>,
     /// The lifetime of the certificates in each Secret of a MeshIdentity.
@@ -95,6 +97,9 @@ impl Ledger {
                     self.unseen.remove(&event_of(old, note));
                 }
                 self.pending_since.remove(&key);
+                if let Some(time) = self.wakes.remove(&key) {
+                    self.later.remove(&(time, key));
+                }
                 continue;
             };
             for scope in &verdict.scopes {
@@ -119,7 +124,7 @@ impl Ledger {
             self.children.entry(owner.clone()).or_default().insert(subject.clone());
             self.dirty.insert(owner.clone());
         }
-        self.live.extend(live.map(|live| (subject.clone(), live)));
+        self.live.extend(live.map(|live| (subject.clone(), live.into())));
         self.dirty.insert(subject);
         // A replica that does not lead never works these off.
         if self.dirty.len() > 2 * self.verdicts.len() + 64 {
@@ -131,8 +136,11 @@ impl Ledger {
         &self.secrets
     }
 
-    pub fn recount(&mut self, scopes: impl IntoIterator<Item = Scope>) {
-        self.dirty.extend(scopes.into_iter().filter_map(|scope| self.waiting_on.get(&scope)).flatten().cloned());
+    pub fn recount(&mut self, scopes: impl IntoIterator<Item = Scope>, now: Instant) {
+        let due = (now + GATHER).max(self.held_until.unwrap_or(now));
+        let subjects: Vec<_> =
+            scopes.into_iter().filter_map(|scope| self.waiting_on.get(&scope)).flatten().cloned().collect();
+        subjects.iter().for_each(|subject| self.wake(subject, due));
     }
 
     pub fn finish(&mut self, Outcome { write, result }: Outcome, now: Instant) {

@@ -107,7 +107,8 @@ impl Reconciler {
                 self.ledger.restart(Instant::now());
             }
             let replicas = replicas(self.engine.store());
-            self.ledger.recount(self.peers.set(if leads { &replicas } else { const { &BTreeMap::new() } }));
+            self.ledger
+                .recount(self.peers.set(if leads { &replicas } else { const { &BTreeMap::new() } }), Instant::now());
             let holds = |it: &Surroundings| {
                 it.leads == leads && it.replicas == replicas && it.secrets == *self.ledger.secrets()
             };
@@ -115,7 +116,7 @@ impl Reconciler {
                 surroundings.send_replace(Surroundings { leads, replicas, secrets: self.ledger.secrets().clone() });
             }
             let room = if leads { CONCURRENT_WRITES.saturating_sub(writes.len()) } else { 0 };
-            self.ledger.hold_statuses(self.peers.incomplete_until());
+            self.ledger.hold_statuses(self.peers.incomplete_until().max(catalog.incomplete_until()));
             let tally = |scope: &_| self.peers.add_to(scope, catalog.tally(scope));
             for write in self.ledger.next_writes(room, &tally, Instant::now(), Timestamp::now()) {
                 writes.spawn(write.perform(self.client.clone(), self.authority.borrow().clone()));
@@ -134,8 +135,8 @@ impl Reconciler {
                     self.publish();
                 }
                 () = self.engine.alarm() => self.publish(),
-                scopes = scopes.changed() => self.ledger.recount(scopes),
-                scopes = self.peers.changed() => self.ledger.recount(scopes),
+                scopes = scopes.changed() => self.ledger.recount(scopes, Instant::now()),
+                scopes = self.peers.changed() => self.ledger.recount(scopes, Instant::now()),
                 Some(outcome) = writes.join_next() => self.ledger.finish(outcome?, Instant::now()),
                 changed = leading.changed() => changed.context("the election ended")?,
                 () = tokio::time::sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}

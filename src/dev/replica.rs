@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, HashMap};
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
+use bowline_filter::lock;
 use rustix::process::Signal;
 use tokio::process::Command;
 use tokio::sync::oneshot;
@@ -32,14 +33,14 @@ impl Tokens {
         let mut random = [0; 16];
         aws_lc_rs::rand::fill(&mut random).map_err(|_| anyhow!("the system gives no random numbers"))?;
         let token = format!("{:x}", u128::from_be_bytes(random));
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).insert(token.clone(), holder);
+        lock(&self.0).insert(token.clone(), holder);
         Ok(token)
     }
 }
 
 impl Authenticator for Tokens {
     async fn authenticate(&self, token: Secret) -> Result<Holder, Refusal> {
-        let holder = self.0.lock().unwrap_or_else(PoisonError::into_inner).get(token.expose()).cloned();
+        let holder = lock(&self.0).get(token.expose()).cloned();
         holder.ok_or_else(|| Refusal::Token("no replica has it".into()))
     }
 }

@@ -20,7 +20,7 @@ mod workload;
 mod tests;
 
 pub use gateway::{bundles as gateway_bundles, plain_bundles};
-pub use resource::{Bundle, BundleId, Kind, Resource, Stage};
+pub use resource::{Bundle, BundleId, Kind, Pool, Resource, Stage};
 pub use service::bundles as service_bundles;
 pub use telemetry::{NAME_VARIABLE, bundle as telemetry_bundle};
 pub use tls::{BUNDLE_SECRET, CERTIFICATE_SECRET, bundle_secret, certificate_secret};

@@ -1,6 +1,7 @@
 //! Encoded resources, and the bundles in which proxies get them.
 
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use envoy_types::pb::envoy::service::discovery::v3 as discovery;
@@ -116,6 +117,11 @@ impl Bundle {
         Self { clusters_in: Some(other.into()), ..self }
     }
 
+    /// Takes the pool's copy of each resource that it has.
+    pub fn share(&mut self, pool: &mut Pool) {
+        self.resources.iter_mut().for_each(|resource| pool.share(resource));
+    }
+
     pub fn resources(&self) -> &[Arc<Resource>] {
         &self.resources
     }
@@ -123,5 +129,27 @@ impl Bundle {
     pub fn find(&self, kind: Kind, name: &str) -> Option<&Arc<Resource>> {
         let position = self.resources.binary_search_by(|it| (it.kind, &*it.name).cmp(&(kind, name)));
         self.resources.get(position.ok()?)
+    }
+}
+
+/// The replicas of a service have nearly the same resources, which are kept once.
+#[derive(Default)]
+pub struct Pool {
+    by_version: HashMap<u64, Weak<Resource>>,
+    /// How many were in use at the last sweep.
+    kept: usize,
+}
+
+impl Pool {
+    fn share(&mut self, resource: &mut Arc<Resource>) {
+        let known = self.by_version.entry(resource.version).or_default();
+        match known.upgrade().filter(|known| known == resource) {
+            Some(known) => *resource = known,
+            None => *known = Arc::downgrade(resource),
+        }
+        if self.by_version.len() > 2 * self.kept {
+            self.by_version.retain(|_, it| it.strong_count() > 0);
+            self.kept = self.by_version.len();
+        }
     }
 }

@@ -4,12 +4,12 @@ use std::path::Path;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use rcgen::{BasicConstraints, IsCa, KeyPair, KeyUsagePurpose, SanType};
+use rcgen::{BasicConstraints, IsCa, KeyUsagePurpose, SanType};
 
 use super::certificate::{self, Certificate};
 use super::rotation::{Ca, Rules, Wish};
-use super::{Authority, Credential, Error, Secret};
-use crate::model::TrustDomain;
+use super::{Authority, Credential, Error, Secret, key};
+use crate::model::{KeyAlgorithm, TrustDomain};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Signer {
@@ -23,7 +23,7 @@ pub struct Signer {
 impl Signer {
     /// A new root, with a new key.
     pub fn generate(trust_domain: &TrustDomain, lifetime: Duration, now: Timestamp) -> Result<Self, Error> {
-        let key = KeyPair::generate()?;
+        let key = key::generate(KeyAlgorithm::EcdsaP256)?;
         // Roots share a bundle while they rotate, and TLS libraries look them up by name.
         let name = format!("Bowline root {:016x}", crate::digest(key.public_key_raw()));
         let mut params = certificate::params(&name, now, now.saturating_add(lifetime).unwrap_or(now))?;

@@ -13,6 +13,9 @@ use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, S
 
 use super::{Credential, Error};
 
+/// What an agent names in the handshake to get xDS in place of HTTP.
+pub const XDS_PROTOCOL: &[u8] = b"bowline-xds/1";
+
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(aws_lc_rs::default_provider())
 }
@@ -51,12 +54,13 @@ pub fn server(credential: &Credential, client_roots: Option<&str>) -> Result<Arc
     let builder = builder.with_client_cert_verifier(verifier);
     let mut config = builder.with_single_cert(certificates(&credential.chain)?, key(credential)?).map_err(failed)?;
     config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+    config.alpn_protocols.extend(client_roots.map(|_| XDS_PROTOCOL.into()));
     // A resumed session would skip the check of a certificate that has since expired.
     (config.session_storage, config.send_tls13_tickets) = (Arc::new(NoServerSessionStorage {}), 0);
     Ok(Arc::new(config))
 }
 
-pub fn client(bundle: &str, credential: Option<&Credential>) -> Result<Arc<ClientConfig>, Error> {
+pub fn client(bundle: &str, credential: Option<&Credential>, protocol: &[u8]) -> Result<Arc<ClientConfig>, Error> {
     let builder = ClientConfig::builder_with_provider(provider()).with_protocol_versions(&[&TLS13]).map_err(failed)?;
     let builder = builder.with_root_certificates(roots(bundle)?);
     let mut config = match credential {
@@ -65,7 +69,7 @@ pub fn client(bundle: &str, credential: Option<&Credential>) -> Result<Arc<Clien
         }
         None => builder.with_no_client_auth(),
     };
-    config.alpn_protocols = vec![b"h2".into()];
+    config.alpn_protocols = vec![protocol.into()];
     Ok(Arc::new(config))
 }
 

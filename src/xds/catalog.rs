@@ -2,10 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::hash::Hash;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
 
+use bowline_filter::lock;
 use tokio::sync::Notify;
 
+use super::admission::Admission;
 use super::tally::{Lag, ScopeWatch, Tally};
 use crate::envoy::{self, Bundle, BundleId};
 use crate::model::{Audience, Key, PodId, Scope, Terms, Trust};
@@ -32,6 +34,7 @@ pub struct Publication {
 #[derive(Default)]
 pub struct Catalog {
     state: Mutex<State>,
+    pub(super) admission: Admission,
 }
 
 #[derive(Default)]
@@ -159,7 +162,7 @@ impl State {
 
 impl Catalog {
     fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.state)
     }
 
     fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
@@ -244,6 +247,11 @@ impl Catalog {
             .iter()
             .filter_map(|number| state.streams.get(number))
             .any(|stream| stream.profile.is_some() && stream.inbox.is_empty() && stream.quiet)
+    }
+
+    /// Until when a tally would miss proxies that wait for their turn.
+    pub fn incomplete_until(&self) -> Option<tokio::time::Instant> {
+        self.admission.incomplete_until()
     }
 
     /// It starts with every scope.

@@ -10,6 +10,7 @@ use envoy_types::pb::envoy::service::discovery::v3::DeltaDiscoveryRequest;
 
 use super::catalog::Delivery;
 use super::tally::Lag;
+use super::view::View;
 use crate::envoy::{Bundle, BundleId, Kind, Resource, Stage};
 use crate::model::Scope;
 
@@ -89,7 +90,7 @@ impl Entry {
 
 #[derive(Default)]
 pub struct Session {
-    view: BTreeMap<BundleId, Arc<Bundle>>,
+    view: View,
     entries: BTreeMap<Name, Entry>,
     /// The kinds that the proxy has asked for.
     opened: BTreeSet<Kind>,
@@ -124,12 +125,12 @@ impl Trouble<'_> {
 
 impl Session {
     pub fn update(&mut self, delivery: Delivery) {
+        if delivery.is_empty() {
+            return;
+        }
         let mut arrivals = Vec::new();
         for (id, new) in delivery {
-            let old = match &new {
-                Some(bundle) => self.view.insert(id.clone(), bundle.clone()),
-                None => self.view.remove(&id),
-            };
+            let old = self.view.replace(&id, new.clone());
             for resource in difference(old.as_deref(), new.as_deref()) {
                 let entry = self.entries.entry((resource.kind, resource.name.clone()));
                 entry.or_insert_with(|| Entry::settled(resource, &id)).wanted = None;
@@ -203,7 +204,8 @@ impl Session {
         if let Some(entry) = self.entries.get_mut(&key) {
             return edit(entry);
         }
-        let settled = self.view.values().find_map(|bundle| Some(Entry::settled(bundle.find(kind, name)?, &bundle.id)));
+        let settled =
+            self.view.bundles().iter().find_map(|bundle| Some(Entry::settled(bundle.find(kind, name)?, &bundle.id)));
         if settled.is_some() || (self.entries.len() < MAX_STRAYS && name.len() <= MAX_NAME_LENGTH) {
             edit(self.entries.entry(key).or_insert(settled.unwrap_or_default()));
         }
@@ -215,6 +217,10 @@ impl Session {
             let mismatched = kind.parent().is_some() && entry.subscribed != entry.wanted.is_some();
             entry.in_flight.is_some() || entry.owed || entry.held != entry.version() || mismatched
         });
+        if self.entries.is_empty() {
+            // Frees the node that an emptied map keeps.
+            self.entries.clear();
+        }
     }
 
     fn trouble(&self) -> Trouble<'_> {
@@ -226,7 +232,7 @@ impl Session {
             trouble.entry_table |= entry.stage(*kind) == Stage::Entry;
         }
         if !trouble.kinds.is_empty() {
-            for (id, clusters) in self.view.iter().filter_map(|(id, bundle)| Some((id, bundle.clusters_in.as_ref()?))) {
+            for (id, clusters) in self.view.bundles().iter().filter_map(|it| Some((&it.id, it.clusters_in.as_ref()?))) {
                 trouble.bundles.extend(trouble.bundles.contains(id).then_some(clusters));
                 trouble.bundles_with_clusters.extend(trouble.bundles_with_clusters.contains(clusters).then_some(id));
             }
@@ -247,7 +253,7 @@ impl Session {
 
     pub fn next_push(&mut self) -> Option<Push> {
         // Until the pod is known, even an empty answer would make Envoy start with nothing.
-        if self.view.is_empty() {
+        if self.view.bundles().is_empty() {
             return None;
         }
         let (kind, names) = self.choose()?;
@@ -302,17 +308,26 @@ impl Session {
         Some((*kind, [name].into_iter().chain(others.map(|((_, name), _)| name)).cloned().collect()))
     }
 
+    /// Whether nothing is on its way to the proxy.
+    pub fn is_quiet(&self) -> bool {
+        let trouble = self.trouble();
+        !self.entries.iter().any(|((kind, _), entry)| self.is_busy(&trouble, *kind, entry))
+    }
+
     /// The scopes that the proxy does not have all of, and whether nothing is on its way to it.
     pub fn lags(&self) -> (BTreeMap<Scope, Lag>, bool) {
         let (trouble, mut lags, mut quiet) = (self.trouble(), BTreeMap::new(), true);
         for ((kind, _), entry) in &self.entries {
             let busy = self.is_busy(&trouble, *kind, entry);
             quiet &= !busy;
+            if !busy && entry.rejection().is_none() {
+                continue;
+            }
             let bundle = entry.bundle.as_ref().and_then(|id| self.view.get(id));
             for scope in bundle.into_iter().flat_map(|bundle| &bundle.scopes) {
                 if let Some(reason) = entry.rejection() {
                     lags.insert(scope.clone(), Lag::Rejected(reason.clone()));
-                } else if busy {
+                } else {
                     lags.entry(scope.clone()).or_insert(Lag::Pending);
                 }
             }

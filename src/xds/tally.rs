@@ -1,6 +1,7 @@
 use std::collections::HashSet;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
+use bowline_filter::lock;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
@@ -81,12 +82,12 @@ pub struct ScopeWatch {
 
 impl ScopeWatch {
     pub(super) fn add(&self, scopes: impl Iterator<Item = Scope>) {
-        self.scopes.lock().unwrap_or_else(PoisonError::into_inner).extend(scopes);
+        lock(&self.scopes).extend(scopes);
         self.wake.notify_one();
     }
 
     pub async fn changed(&self) -> HashSet<Scope> {
         self.wake.notified().await;
-        std::mem::take(&mut self.scopes.lock().unwrap_or_else(PoisonError::into_inner))
+        std::mem::take(&mut lock(&self.scopes))
     }
 }

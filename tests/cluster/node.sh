@@ -25,11 +25,13 @@ mkdir /run/cni && cp bridge.conflist /run/cni
 
 start() { "$@" >"$1.log" 2>&1 & }
 await() { until "$@" >/dev/null 2>&1; do sleep 0.2; done; }
+# Starts the program again whenever it ends, once there is no file <program>.paused.
+keep() { while await test ! -e "$1.paused"; do "$@" >>"$1.log" 2>&1 || true; done & }
 export KUBECONFIG=$PWD/kubeconfig KUBECACHEDIR=$PWD/cache
 openssl genrsa -out signing.key 2048
 start containerd --config containerd.toml
 start etcd --data-dir etcd --unsafe-no-fsync --log-level warn
-start kube-apiserver --etcd-servers http://127.0.0.1:2379 --cert-dir . --advertise-address 10.250.0.1 \
+keep kube-apiserver --etcd-servers http://127.0.0.1:2379 --cert-dir . --advertise-address 10.250.0.1 \
   --service-cluster-ip-range 10.96.0.0/16,fd00:96::/112 --token-auth-file tokens.csv --authorization-mode RBAC \
   --service-account-issuer https://kubernetes.default.svc --service-account-key-file signing.key \
   --service-account-signing-key-file signing.key --kubelet-preferred-address-types InternalIP

@@ -2,34 +2,12 @@
 
 use std::net::Ipv4Addr;
 
+use bowline_test_support::node::{OPERATORS, node_pod, process};
+use bowline_test_support::space::{ECHO, SYSTEM, Space, bare, kubectl, pod, replicated};
 use bowline_test_support::{eventually, object, service, until};
 use serde_json::{Value, json};
 
 use crate::pods::ending;
-use crate::space::{ECHO, IDLE, SYSTEM, Space, as_root, bare, kubectl, pod, replicated};
-
-const OPERATORS: &str = "pods -l app.kubernetes.io/component=operator";
-
-/// A pod that sees the node's processes, since the images have no shell to send a signal from.
-pub fn node_pod() -> Value {
-    let mut node = as_root(bare(pod("node", IDLE)), "KILL");
-    node["spec"]["hostPID"] = true.into();
-    node
-}
-
-/// The ID of the process `program` in a container, as the node sees it.
-async fn process(space: &Space, container_status: &Value, program: &str) -> String {
-    let container = container_status["containerID"].as_str().unwrap().rsplit('/').next().unwrap();
-    let id = space
-        .exec(
-            "node",
-            &format!(
-                "for id in $(pidof {program}); do if grep -qs {container} /proc/$id/cgroup; then echo $id; fi; done"
-            ),
-        )
-        .await;
-    id.parse::<u32>().unwrap().to_string()
-}
 
 /// The leader and the follower.
 async fn operators() -> (Value, Value) {

@@ -1,9 +1,8 @@
 //! What traffic capture takes, and what it leaves.
 
+use bowline_test_support::space::{ECHO, GREETER, Space, as_root, bare, caller, pod};
 use bowline_test_support::{object, service, until};
 use serde_json::{Value, json};
-
-use crate::space::{ECHO, GREETER, Space, as_root, bare, caller, pod};
 
 pub fn plain_service(name: &str, spec: Value) -> Value {
     let mut service = json!({"apiVersion": "v1", "kind": "Service", "metadata": {"name": name}, "spec": spec});

@@ -1,12 +1,13 @@
 //! Changing the root, and suspending an identity, on a live cluster.
 
 use bowline_test_support::kubectl::output;
+use bowline_test_support::node::node_pod;
 use bowline_test_support::openssl::Openssl;
+use bowline_test_support::space::{Background, ECHO, SYSTEM, Space, caller, chart, install, kubectl, pod};
 use bowline_test_support::{bowline, object, until};
 use serde_json::Value;
 
-use crate::availability::{kill_leader, node_pod};
-use crate::space::{Background, ECHO, SYSTEM, Space, caller, chart, install, kubectl, pod};
+use crate::availability::kill_leader;
 
 async fn ca(action: &str) -> String {
     output(tokio::process::Command::new(bowline()).args(["ca", action]), b"").await.unwrap()

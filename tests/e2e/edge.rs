@@ -1,9 +1,8 @@
 //! The gateway's features and idempotency keys, once each, with two replicas of the operator.
 
+use bowline_test_support::space::{ECHO, Space, bare, caller, pod, replicated};
 use bowline_test_support::{gateway, replace, repository, secret, service, until};
 use serde_json::json;
-
-use crate::space::{ECHO, Space, bare, caller, pod, replicated};
 
 #[tokio::test]
 async fn a_gateway_authenticates_caches_aggregates_and_translates() {

@@ -1,13 +1,12 @@
 //! Installing, upgrading and uninstalling.
 
 use bowline_test_support::kubectl::output;
+use bowline_test_support::space::{
+    ECHO, SYSTEM, Space, chart, helm, install, install_gateway_api, is_injected, kubectl, pod, try_helm,
+};
 use bowline_test_support::{eventually, gateway, object, replace, service, tool};
 use serde_json::Value;
 use tokio::process::Command;
-
-use crate::space::{
-    ECHO, SYSTEM, Space, chart, helm, install, install_gateway_api, is_injected, kubectl, pod, try_helm,
-};
 
 #[tokio::test]
 async fn the_chart_passes_its_test_and_renders_what_is_live() {

@@ -1,12 +1,13 @@
 //! Global limits and fallback services, with two replicas of the operator.
 
+use bowline_test_support::node::node_pod;
 use bowline_test_support::openssl::Openssl;
+use bowline_test_support::space::{ECHO, SYSTEM, Space, bare, caller, chart, install, kubectl, pod, replicated};
 use bowline_test_support::{object, service, until};
 use serde_json::json;
 
-use crate::availability::{kill_leader, node_pod};
+use crate::availability::kill_leader;
 use crate::capture::plain_service;
-use crate::space::{ECHO, SYSTEM, Space, bare, caller, chart, install, kubectl, pod, replicated};
 
 /// Returns once each of three replicas has reached the store.
 async fn start(space: &Space) {

@@ -11,4 +11,3 @@ mod limits;
 mod mesh;
 mod pods;
 mod shop;
-mod space;

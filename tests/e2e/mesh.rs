@@ -2,11 +2,11 @@
 
 use std::collections::BTreeSet;
 
+use bowline_test_support::space::{ECHO, Space, bare, caller, pod, replicated};
 use bowline_test_support::{object, service, until};
 use serde_json::json;
 
 use crate::capture::plain_service;
-use crate::space::{ECHO, Space, bare, caller, pod, replicated};
 
 async fn names(space: &Space, count: usize, request: &str) -> Vec<String> {
     space

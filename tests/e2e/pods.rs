@@ -1,9 +1,8 @@
 //! Injection, and the life of a pod with a sidecar.
 
+use bowline_test_support::space::{ECHO, IDLE, SYSTEM, Space, bare, is_injected, kubectl, pod, replicated, spec};
 use bowline_test_support::{gateway, service, until};
 use serde_json::{Value, json};
-
-use crate::space::{ECHO, IDLE, SYSTEM, Space, bare, is_injected, kubectl, pod, replicated, spec};
 
 /// The state of the application's container once it has ended.
 pub fn ending(pod: &Value) -> &Value {

@@ -2,10 +2,9 @@
 
 use bowline_test_support::cli::squeeze;
 use bowline_test_support::kubectl::condition;
+use bowline_test_support::space::{ECHO, Space, bare, caller, pod};
 use bowline_test_support::{gateway, service, shop, until};
 use serde_json::{Value, json};
-
-use crate::space::{ECHO, Space, bare, caller, pod};
 
 #[tokio::test]
 async fn the_shop_works_from_pod_to_pod_and_through_the_gateway() {

@@ -1,6 +1,7 @@
 use bowline_test_support::api_server::ApiServer;
 use bowline_test_support::kubectl::condition;
 use bowline_test_support::operator::Cluster;
+use bowline_test_support::usage::Usage;
 use bowline_test_support::{gateway, object, service, shop};
 use futures::StreamExt;
 use serde_json::{Value, json};
@@ -156,7 +157,7 @@ async fn ten_thousand_unrelated_secrets_cost_no_memory() {
     let cluster = Cluster::start().await;
     flush(&cluster, "marker-1").await;
     let operator = cluster.operator.as_ref().unwrap();
-    let before = operator.resident_kib();
+    let before = Usage::of(operator.id()).private_mib;
 
     let secrets = kube::Api::<k8s_openapi::api::core::v1::Secret>::namespaced(cluster.server.client().await, "shop");
     let create = async |number: u32| {
@@ -165,5 +166,6 @@ async fn ten_thousand_unrelated_secrets_cost_no_memory() {
     };
     futures::stream::iter(0..10_000).for_each_concurrent(16, create).await;
     flush(&cluster, "marker-2").await;
-    assert!(operator.resident_kib() < before + 2048, "{before} KiB before, {} KiB after", operator.resident_kib());
+    let after = Usage::of(operator.id()).private_mib;
+    assert!(after < before + 2.0, "{before} MiB before, {after} MiB after");
 }

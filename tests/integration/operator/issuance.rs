@@ -2,7 +2,7 @@
 
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
-use bowline::control::Connection;
+use bowline::control::{Connection, dial_xds};
 use bowline::envoy::Kind;
 use bowline::model::KeyAlgorithm;
 use bowline::pki::issuance::{Answer, Request};
@@ -12,7 +12,6 @@ use bowline_test_support::operator::Cluster;
 use bowline_test_support::{object, service, until};
 use envoy_types::pb::envoy::config::core::v3::Node;
 use envoy_types::pb::envoy::service::discovery::v3::DeltaDiscoveryRequest;
-use envoy_types::pb::envoy::service::discovery::v3::aggregated_discovery_service_client::AggregatedDiscoveryServiceClient;
 use futures::StreamExt;
 use rustls::pki_types::PrivatePkcs8KeyDer;
 use rustls::pki_types::pem::PemObject;
@@ -144,11 +143,11 @@ async fn the_certificate_and_not_the_node_decides_what_xds_gives() {
             ..Default::default()
         };
         let requests = futures::stream::iter([request]).chain(futures::stream::pending());
-        let mut client = AggregatedDiscoveryServiceClient::new(connect(&cluster, credential).await);
-        client.delta_aggregated_resources(requests).await?.into_inner().message().await
+        let io = dial_xds(&cluster.wire.address.to_string(), &cluster.trust_bundle().await, credential).await.unwrap();
+        bowline::xds::client::follow(io, requests).await?.boxed().next().await.unwrap()
     };
-    assert_eq!(ask(None).await.unwrap_err().code(), tonic::Code::Unauthenticated);
-    let response = ask(Some(&credential)).await.unwrap().unwrap();
+    assert_eq!(ask(None).await.unwrap_err().kind(), std::io::ErrorKind::UnexpectedEof);
+    let response = ask(Some(&credential)).await.unwrap();
     assert!(response.resources.is_empty() && response.removed_resources == ["out/shop/payments/80"]);
     let census = connect(&cluster, Some(&credential)).await.get::<Value>(bowline::control::census::PATH).await;
     assert!(census.unwrap_err().to_string().contains("404"), "only replicas of the operator may ask");

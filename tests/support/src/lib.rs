@@ -7,11 +7,14 @@ pub mod cli;
 pub mod dev;
 pub mod kubectl;
 pub mod load;
+pub mod node;
 pub mod openssl;
 pub mod operator;
 pub mod process;
 pub mod redis;
 pub mod relay;
+pub mod space;
+pub mod usage;
 
 use std::fmt::Debug;
 use std::path::PathBuf;

@@ -8,7 +8,7 @@ use tokio::task::JoinSet;
 use crate::call::{Call, Connection, Error, Reply};
 use crate::eventually;
 
-const LONGEST_RUN: Duration = Duration::from_mins(10);
+const LONGEST_RUN: Duration = Duration::from_hours(1);
 const PAUSE: Duration = Duration::from_millis(2);
 
 #[derive(Default)]
@@ -40,6 +40,12 @@ impl Load {
         let answered = || self.results.lock().unwrap().answered;
         let goal = answered() + calls;
         eventually("more calls are answered", async || answered() >= goal).await;
+    }
+
+    /// How many calls were answered since the last time, and how those that failed did.
+    pub fn take(&self) -> (usize, Vec<String>) {
+        let Results { answered, failures, .. } = &mut *self.results.lock().unwrap();
+        (std::mem::take(answered), std::mem::take(failures))
     }
 
     /// A fallback counts as a failure, whatever its status.

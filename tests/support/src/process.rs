@@ -53,11 +53,6 @@ impl Process {
         eventually("the process ends", async || self.has_ended()).await;
         self.child.wait().unwrap()
     }
-
-    pub fn resident_kib(&self) -> u64 {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
-        status.lines().find_map(|line| line.strip_prefix("RssAnon:")?.trim().strip_suffix(" kB")?.parse().ok()).unwrap()
-    }
 }
 
 impl Drop for Process {

@@ -9,7 +9,7 @@ use bowline_test_support::load::Load;
 use rustix::net::{AddressFamily, RecvFlags, SocketType, eth};
 use serde_json::{Map, json};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::net::{TcpListener, TcpStream};
 
 const TIMEOUT: Duration = Duration::from_secs(20);
 
@@ -34,6 +34,14 @@ async fn main() -> Result<(), Error> {
             running().await?;
             load.assert_no_failure().await;
             Ok(())
+        }
+        // For a load that must outlast `kubectl exec`: each connection to the port gets the counts since the last.
+        ["count", port, url] => {
+            let (load, listener) =
+                (Load::start(request(url, &[]).await?).await, TcpListener::bind(format!("127.0.0.1:{port}")).await?);
+            loop {
+                listener.accept().await?.0.write_all(json!(load.take()).to_string().as_bytes()).await?;
+            }
         }
         ["sniff", peer] => {
             sniff(peer.parse()?)?;

@@ -1,11 +1,11 @@
-//! The installation that the tests share, and a meshed namespace for each test.
+//! On a real cluster: the installation that tests share, and a meshed namespace for each test.
 
 use std::ops::Deref;
 use std::process::Stdio;
 
-use bowline_test_support::call::Reply;
-use bowline_test_support::kubectl::{Kubectl, output};
-use bowline_test_support::{PATIENCE, eventually, tool, until};
+use crate::call::Reply;
+use crate::kubectl::{Kubectl, output};
+use crate::{PATIENCE, eventually, tool, until};
 use serde_json::{Value, json};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, ChildStdout, Command};
