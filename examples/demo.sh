@@ -34,7 +34,8 @@ expect '200 OK.*"name":"orders-v1' "$gateway/shop/orders" --header 'Accept-Versi
 expect '200 OK.*api-version: v2.*"name":"orders-v2' "$gateway/shop/orders"
 
 step 'One tenant uses up its rate limit, and another is not affected'
-repeat answers '429 .*retry-after' "$gateway/shop/orders?[1-30]" --header 'x-tenant: greedy' && show | grep -m1 -A5 ' 429 '
+repeat answers '429 .*retry-after' "$gateway/shop/orders?[1-30]" --header 'x-tenant: greedy' && show >"$work/burst"
+grep -m1 -A5 ' 429 ' "$work/burst"
 expect '200 OK' "$gateway/shop/orders" --header 'x-tenant: modest'
 
 step 'orders may call payments, and web may not'
@@ -52,7 +53,7 @@ expect '200 OK' "${as_orders[@]}" http://payments/
 
 step 'The certificate of orders is renewed under traffic'
 admin=$(address "['workloads']['shop/orders-v2'][0]['admin']")
-serial() { curl --silent "$admin/certs" | grep -A3 cert_chain | grep -m1 serial_number | cut -d '"' -f 4; }
+serial() { curl --silent "$admin/certs" | grep -A3 cert_chain | awk -F '"' '/serial_number/ && !seen++ { print $4 }'; }
 calls=0 first=$(serial)
 renewed() { answers '200 OK' "${as_web[@]}" http://orders/ --header "x-tenant: $((++calls))" || fail 'a call'; [ "$(serial)" != "$first" ]; }
 repeat renewed && renewed
