@@ -30,7 +30,8 @@ test: lint test-packages $(ENVOY) $(KUBECTL) $(API_SERVER) $(GATEWAY_API) ## Lin
 
 lint: build $(SHELLCHECK) $(HELM) $(PROTOC) $(GOOGLE_PROTOS) ## Check format, lints and generated files
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets --all-features --test e2e --test chaos -- --deny warnings
+	cargo clippy --locked --workspace --all-targets --all-features -- --deny warnings
+	cargo clippy --locked --workspace --all-features --test e2e --test chaos -- --deny warnings # --all-targets omits these
 	$(SHELLCHECK) .ci/run $(shell find examples scripts tests -name '*.sh')
 	test -z "$$(gofmt -l tests)"
 	rm -rf $(TARGET)/crds && $(TARGET)/debug/bowline crds --out $(TARGET)/crds

@@ -3,7 +3,7 @@
 use bowline_test_support::kubectl::output;
 use bowline_test_support::node::node_pod;
 use bowline_test_support::openssl::Openssl;
-use bowline_test_support::space::{Background, ECHO, SYSTEM, Space, caller, chart, install, kubectl, pod};
+use bowline_test_support::space::{Background, ECHO, IDLE, SYSTEM, Space, caller, chart, install, kubectl, pod};
 use bowline_test_support::{bowline, object, until};
 use serde_json::Value;
 
@@ -51,7 +51,7 @@ async fn a_root_rotation_fails_no_request_though_the_leader_is_killed_midway() {
     // A pod that cannot start its sidecar holds the rotation until the leader is dead.
     let mut stuck = pod("stuck", ECHO);
     stuck["spec"]["initContainers"] =
-        serde_json::json!([{"name": "bowline-proxy", "image": "bowline-test:dev", "args": [crate::space::IDLE]}]);
+        serde_json::json!([{"name": "bowline-proxy", "image": "bowline-test:dev", "args": [IDLE]}]);
     space.create(&[stuck]).await;
     space.until("pod/stuck", "has an address", |pod| pod["status"]["podIP"].is_string()).await;
 
