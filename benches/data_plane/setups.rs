@@ -55,9 +55,7 @@ fn with_bare_envoy(mut pod: Value, openssl: &Openssl, server: Option<&str>) -> V
 
 fn policy(name: &str, scope: &str) -> String {
     let version = |it| object("ApiVersion", &format!("{name}-{it}"), &format!("service: {name}, version: {it}"));
-    let limit = format!(
-        "service: {name}, requests: 1000000, scope: {scope}, onStoreFailure: Deny, key: {{from: Header, name: x-tenant}}"
-    );
+    let limit = format!("service: {name}, requests: 1000000, {scope}, key: {{from: Header, name: x-tenant}}");
     [
         service(name, "allow: [{serviceAccount: web}]"),
         version("v1"),
@@ -71,7 +69,9 @@ fn policy(name: &str, scope: &str) -> String {
 pub async fn start(space: &Space) -> [Setup; 4] {
     let openssl = Openssl::default();
     openssl.server("DNS:bare").await;
-    space.declare(&(policy("local", "Replica") + &policy("global", "Global"))).await;
+    space
+        .declare(&(policy("local", "scope: Replica") + &policy("global", "scope: Global, onStoreFailure: Deny")))
+        .await;
     space
         .start(&[
             node_pod(),
