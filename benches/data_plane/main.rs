@@ -10,11 +10,11 @@ use bowline_test_support::space::Space;
 use bowline_test_support::usage::percentile;
 use setups::Setup;
 
-const ROUNDS: usize = 7;
+const ROUNDS: usize = 15;
 const CONNECTIONS: usize = 10;
 /// On each connection.
 const PER_SECOND: usize = 100;
-const REQUESTS: usize = 6000;
+const REQUESTS: usize = 3000;
 
 /// In microseconds.
 struct Round {

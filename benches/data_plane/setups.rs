@@ -88,7 +88,7 @@ pub async fn start(space: &Space) -> [Setup; 4] {
         node::process(space, &space.get(&format!("pod/{pod}")).await["status"]["containerStatuses"][1], "envoy").await
     };
     let meshed = async |server| {
-        let mut processes = node::operators(space).await;
+        let mut processes = if server == "global" { node::operators(space).await } else { Vec::new() };
         for (pod, program) in [("web", "envoy"), ("web", "bowline"), (server, "envoy"), (server, "bowline")] {
             processes.push(node::in_sidecar(space, pod, program).await);
         }
