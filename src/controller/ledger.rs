@@ -152,13 +152,16 @@ impl Ledger {
                     self.dirty.insert(write.owner);
                 }
             }
+            // Nothing would ever clear the failure of an object that has gone.
+            Err(_) if !self.verdicts.contains_key(&write.owner) => {}
             Err(error) => {
                 let status = error
                     .downcast_ref()
                     .and_then(|it| if let kube::Error::Api(status) = it { Some(status) } else { None });
                 let message = status.map_or_else(|| format!("{error:#}"), |status| status.message.clone());
-                // A conflict means only that the watch has news.
-                if status.is_none_or(|status| status.code != 409) {
+                // A conflict, or an object that has gone, means only that the watch has news.
+                let is_gone = |code| code == 404 && matches!(write.action, Action::Status(..) | Action::Delete);
+                if status.is_none_or(|status| status.code != 409 && !is_gone(status.code)) {
                     tracing::warn!(object = %write.target, error = message, "cannot write");
                 }
                 let mut backoff =
@@ -324,4 +327,20 @@ impl Ledger {
 
 fn event_of(verdict: &Verdict, note: &str) -> Subject {
     Subject::new(Kind::Event, &verdict.meta.key.sibling(&event::name(&verdict.meta, note)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::Key;
+
+    #[test]
+    fn a_write_that_fails_after_its_object_has_gone_leaves_nothing_behind() {
+        let (mut ledger, target) = (Ledger::default(), Subject::new(Kind::ApiVersion, &Key::new("shop", "gone")));
+        ledger.unseen.insert(target.clone());
+        let action = Action::Status(Value::Null, Vec::new());
+        let write = Write { owner: target.clone(), target, resource_version: None, action };
+        ledger.finish(Outcome { write, result: Err(anyhow::anyhow!("not found")) }, Instant::now());
+        assert!(ledger.failures.is_empty() && ledger.unseen.is_empty());
+    }
 }
