@@ -111,6 +111,9 @@ impl Shop {
     pub async fn assert_as_if_fresh(&self) {
         for pod in PODS {
             self.space.wait_ready("pods --all").await;
+            // A listener that was removed keeps its route table until it has drained.
+            let draining = async || self.space.call(pod, "127.0.0.1:15000/stats?filter=listeners_draining").await.body;
+            until("no listener drains", draining, |gauge| gauge.trim().ends_with(": 0")).await;
             let (old, envoy) = (self.configuration(pod).await, node::in_sidecar(&self.space, pod, "envoy").await);
             assert!(old.len() > 10, "{old:#?}");
             self.signal("KILL", &[envoy]).await;
