@@ -1,5 +1,5 @@
 apiVersion: gateway.networking.k8s.io/v1
-date: "2026-12-20T08:04:25Z"
+date: "2026-12-21T05:08:38Z"
 gatewayAPIChannel: standard
 gatewayAPIVersion: v1.6.3
 implementation:
