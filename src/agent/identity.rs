@@ -11,8 +11,7 @@ use tokio::sync::{Notify, watch};
 use super::Settings;
 use crate::control::{Connection, dial_xds};
 use crate::model::{KeyAlgorithm, Terms, Trust};
-use crate::net::Io;
-use crate::net::{self, Backoff};
+use crate::net::{self, Backoff, Io};
 use crate::pki::issuance::{Answer, Holding, Issued, Request};
 use crate::pki::rotation::Standing;
 use crate::pki::{Certificate, Credential, Secret};
@@ -169,11 +168,11 @@ impl Identity {
         Ok((tokio::time::timeout(REQUEST_TIMEOUT, connection.issue(&request, &token)).await??, key))
     }
 
-    /// The kubelet updates the file late, but it does so for a pod that has missed a whole rotation too.
     async fn open(&self, credential: Option<&Credential>) -> Result<Connection> {
         Connection::open(&self.operator, &self.bundle().await?, credential).await
     }
 
+    /// The kubelet updates the file late, but it does so for a pod that has missed a whole rotation too.
     async fn bundle(&self) -> Result<String> {
         let known = self.current.borrow().as_ref().map(|svid| svid.trust.bundle.clone()).unwrap_or_default();
         Ok(known + &read(&self.bundle_file).await?)
