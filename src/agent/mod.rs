@@ -25,10 +25,10 @@ use self::envoy::Envoy;
 use self::health::Health;
 use self::identity::Identity;
 use crate::api::time::parse_duration;
+use crate::net;
 use crate::pod::HEALTH_PORT;
 use crate::pod::probe::{self, Probes};
 use crate::process::{self, Task};
-use crate::{net, xds};
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Settings {
@@ -123,7 +123,7 @@ async fn serve_envoy(socket: UnixListener, identity: Arc<Identity>) {
             let (ads, sds, limits, credentials) = (ads.clone(), sds.clone(), limits.clone(), credentials.clone());
             async move {
                 let Ok(response) = match request.uri().path() {
-                    xds::ads::PATH => ads.oneshot(request).await,
+                    relay::PATH => ads.oneshot(request).await,
                     bowline_filter::global::PATH => Ok(limits.serve(request).await),
                     bowline_filter::auth::question::PATH => Ok(credentials.serve(request).await),
                     _ => sds.oneshot(request).await,

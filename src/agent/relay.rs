@@ -24,6 +24,9 @@ use crate::model::{Terms, Trust};
 use crate::process::Task;
 use crate::xds::{ads, client};
 
+/// Where Envoy calls its agent.
+pub const PATH: &str = "/envoy.service.discovery.v3.AggregatedDiscoveryService/DeltaAggregatedResources";
+
 #[derive(Clone)]
 pub struct Relay {
     identity: Arc<Identity>,

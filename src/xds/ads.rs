@@ -18,8 +18,6 @@ use crate::model::PodId;
 use crate::pki::issuance::Holding;
 use crate::telemetry::operator::METRICS;
 
-/// Where Envoy calls its agent.
-pub const PATH: &str = "/envoy.service.discovery.v3.AggregatedDiscoveryService/DeltaAggregatedResources";
 const MAX_REQUEST_BYTES: usize = 4 << 20;
 
 /// `pod` comes from the client's certificate. Nothing in a request, the node included, widens what it gets.
@@ -100,11 +98,12 @@ impl Proxy {
     }
 
     fn report(&mut self) {
+        let quiet = self.session.is_quiet();
         // Until its turn ends, it counts as lagging in everything.
-        if self.turn.is_some() && !self.session.is_quiet() {
+        if self.turn.is_some() && !quiet {
             return;
         }
-        let (lags, quiet) = self.session.lags();
+        let lags = self.session.lags();
         let rejecting = lags.values().any(|lag| matches!(lag, Lag::Rejected(_)));
         METRICS.rejecting_proxies.inc_by(i64::from(rejecting) - i64::from(self.rejecting));
         (self.turn, self.rejecting) = (None, rejecting);

@@ -314,13 +314,11 @@ impl Session {
         !self.entries.iter().any(|((kind, _), entry)| self.is_busy(&trouble, *kind, entry))
     }
 
-    /// The scopes that the proxy does not have all of, and whether nothing is on its way to it.
-    pub fn lags(&self) -> (BTreeMap<Scope, Lag>, bool) {
-        let (trouble, mut lags, mut quiet) = (self.trouble(), BTreeMap::new(), true);
+    /// The scopes that the proxy does not have all of.
+    pub fn lags(&self) -> BTreeMap<Scope, Lag> {
+        let (trouble, mut lags) = (self.trouble(), BTreeMap::new());
         for ((kind, _), entry) in &self.entries {
-            let busy = self.is_busy(&trouble, *kind, entry);
-            quiet &= !busy;
-            if !busy && entry.rejection().is_none() {
+            if !self.is_busy(&trouble, *kind, entry) && entry.rejection().is_none() {
                 continue;
             }
             let bundle = entry.bundle.as_ref().and_then(|id| self.view.get(id));
@@ -332,7 +330,7 @@ impl Session {
                 }
             }
         }
-        (lags, quiet)
+        lags
     }
 }
 

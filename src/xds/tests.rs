@@ -100,7 +100,7 @@ fn a_cluster_comes_before_the_route_to_it_and_goes_after() {
     let mut proxy = Proxy::with(vec![service("a", "v1", "")]);
     proxy.update(vec![service("a", "v2", "")]);
     assert_eq!(proxy.drain(), ["Cluster v2", "Endpoints v2", "Routes a", "no Cluster v1"]);
-    assert_eq!(proxy.session.lags(), (Default::default(), true));
+    assert_eq!((proxy.session.lags(), proxy.session.is_quiet()), (Default::default(), true));
 }
 
 #[test]
@@ -126,12 +126,12 @@ fn a_rejected_table_is_singled_out_and_keeps_its_clusters() {
     proxy.rejects = Some((Routes, "a"));
     proxy.update(vec![service("a", "a2", ""), service("b", "b2", "")]);
     assert_eq!(proxy.drain()[2..], ["Routes a, Routes b", "Routes a, Routes b", "no Cluster b1"]);
-    assert_eq!(proxy.session.lags().0, [(scope("a"), Lag::Rejected("no".into()))].into());
+    assert_eq!(proxy.session.lags(), [(scope("a"), Lag::Rejected("no".into()))].into());
 
     proxy.rejects = None;
     proxy.update(vec![service("a", "a1", "")]);
     assert_eq!(proxy.drain(), ["Routes a", "no Cluster a2"]);
-    assert!(proxy.session.lags().0.is_empty());
+    assert!(proxy.session.lags().is_empty());
 }
 
 #[test]
