@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use bowline_test_support::node::{OPERATORS, node_pod, process};
+use bowline_test_support::node::{OPERATORS, in_sidecar, node_pod, process};
 use bowline_test_support::space::{ECHO, SYSTEM, Space, bare, kubectl, pod, replicated};
 use bowline_test_support::{eventually, object, service, until};
 use serde_json::{Value, json};
@@ -51,8 +51,7 @@ async fn ready_waits_for_a_proxy_on_the_replica_that_does_not_lead() {
     };
     space.proxies("meshservice/orders", &format!("{count}/{count}")).await;
 
-    let envoy =
-        process(&space, &space.get(&format!("pod/{name}")).await["status"]["initContainerStatuses"][1], "envoy").await;
+    let envoy = in_sidecar(&space, &name, "envoy").await;
     space.exec("node", &format!("kill -STOP {envoy}")).await;
     space.patch("meshservice/orders", json!({"spec": {"loadBalancing": {"algorithm": "Random"}}})).await;
     let pending = space.reason("meshservice/orders", "Ready", "Pending").await;
