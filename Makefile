@@ -28,7 +28,7 @@ demo: build $(ENVOY) ## Run the shop on this machine and show what the mesh does
 test: lint test-packages $(ENVOY) $(KUBECTL) $(API_SERVER) $(GATEWAY_API) ## Lint, then run every test that needs no root
 	cargo test --locked --workspace
 
-lint: build $(SHELLCHECK) $(HELM) $(PROTOC) $(GOOGLE_PROTOS) ## Check format, lints and generated files
+lint: build $(SHELLCHECK) $(VALIDATE_CRDS) $(HELM) $(PROTOC) $(GOOGLE_PROTOS) ## Check format, lints and generated files
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --all-features -- --deny warnings
 	cargo clippy --locked --workspace --all-features --test e2e --test chaos -- --deny warnings # --all-targets omits these
@@ -36,6 +36,7 @@ lint: build $(SHELLCHECK) $(HELM) $(PROTOC) $(GOOGLE_PROTOS) ## Check format, li
 	test -z "$$(gofmt -l tests)"
 	rm -rf $(TARGET)/crds && $(TARGET)/debug/bowline crds --out $(TARGET)/crds
 	diff -r crds $(TARGET)/crds && diff -r crds charts/bowline/definitions || { echo 'Run make generate.'; exit 1; }
+	$(VALIDATE_CRDS) crds/*.yaml
 	$(TARGET)/debug/bowline crds --reference | diff docs/reference.md - || { echo 'Run make generate.'; exit 1; }
 	$(DESCRIBE) $(TARGET)/descriptor.pb && cmp $(TARGET)/descriptor.pb examples/grpc-json/descriptor.pb
 	helm lint --strict charts/bowline
@@ -90,7 +91,7 @@ cluster-down: ## Remove that cluster
 
 # Runs the target $1 on a test cluster of its own, and removes that. $2 is for `make cluster-up`.
 on_own_cluster = export CLUSTER=$(CLUSTER)-$$$$ && trap tests/cluster/down.sh EXIT && trap exit INT TERM && \
-  $(MAKE) cluster-up CLUSTER=$$CLUSTER $2 && tests/cluster/enter.sh $(MAKE) $1
+  $(MAKE) cluster-up CLUSTER=$$CLUSTER $2 && tests/cluster/enter.sh $(MAKE) $1 CLUSTER=$$CLUSTER
 
 e2e: ## Run the end-to-end tests on a test cluster of their own, and remove it; it needs root
 	+$(call on_own_cluster,e2e-suite)

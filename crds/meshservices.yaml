@@ -605,12 +605,11 @@ spec:
                     targetPort:
                       description: "The number or name of the pods' port. Default: `port`."
                       maxLength: 15
+                      maximum: 65535.0
+                      minimum: 1.0
                       nullable: true
-                      pattern: ^[a-z0-9]+(-[a-z0-9]+)*$
+                      pattern: ^([a-z0-9]+-)*[0-9]*[a-z][a-z0-9]*(-[a-z0-9]+)*$
                       x-kubernetes-int-or-string: true
-                      x-kubernetes-validations:
-                      - message: must be a number from 1 to 65535, or the name of a container port
-                        rule: "type(self) == int ? self >= 1 && self <= 65535 : self.matches('[a-z]')"
                   required:
                   - name
                   - port

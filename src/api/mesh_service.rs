@@ -122,12 +122,13 @@ impl JsonSchema for TargetPort {
     }
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        let rule = "type(self) == int ? self >= 1 && self <= 65535 : self.matches('[a-z]')";
+        // No CEL rule: Kubernetes 1.30 prices one as if the name could be megabytes long, and refuses the CRD.
         json_schema!({
             "x-kubernetes-int-or-string": true,
             "maxLength": 15,
-            "pattern": "^[a-z0-9]+(-[a-z0-9]+)*$",
-            "x-kubernetes-validations": [{"rule": rule, "message": TARGET_PORT}],
+            "pattern": "^([a-z0-9]+-)*[0-9]*[a-z][a-z0-9]*(-[a-z0-9]+)*$",
+            "minimum": 1,
+            "maximum": 65535,
         })
     }
 }

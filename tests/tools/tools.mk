@@ -47,6 +47,20 @@ $(SUITE_BIN)/suite:
 $(SUITE_BIN)/echo-basic:
 	CGO_ENABLED=0 go build -C tests/conformance -o $@ sigs.k8s.io/gateway-api/conformance/echo-basic
 
+# The CRD validation of Kubernetes 1.30, the oldest version that Bowline supports.
+VALIDATE_CRDS := $(CACHE)/validate-crds-$(shell cat tests/crds/* | cksum | cut -d ' ' -f 1)
+$(VALIDATE_CRDS):
+	CGO_ENABLED=0 go build -C tests/crds -o $@
+
+# The release that `make upgrade` starts from, built from the repository's history by its own Makefile.
+RELEASE := bb1db67
+RELEASED := $(CACHE)/release-$(RELEASE)
+$(RELEASED)/image.tar:
+	mkdir -p $(RELEASED) && git archive $(RELEASE) | tar --extract --directory $(RELEASED)
+	env -u CARGO_TARGET_DIR $(MAKE) --directory $(RELEASED) packages rootfs PROFILE=debug
+	scripts/image.sh $(RELEASED)/target/rootfs bowline:$(RELEASE) '["bowline"]' $@
+	rm -rf $(RELEASED)/target
+
 # Debian's packages: for the integration tests, and for the images and the test cluster.
 TEST_PACKAGES := chromium openssl prometheus redis-server
 PACKAGES := busybox-static conntrack containernetworking-plugins iproute2 nftables openssl procps redis-server runc
