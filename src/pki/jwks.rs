@@ -1,5 +1,6 @@
 //! An issuer's keys, and the tokens that they have signed.
 
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use jsonwebtoken::jwk::{AlgorithmParameters, Jwk, PublicKeyUse};
 use jsonwebtoken::{DecodingKey, Validation};
 use serde_json::{Value, json};
@@ -34,7 +35,8 @@ impl KeySet {
                 && DecodingKey::from_jwk(key).is_ok()
         };
         let keys = set["keys"].as_array().ok_or("the JWKS is not JSON with a list of keys")?;
-        Ok(Self(keys.iter().filter_map(|key| serde_json::from_value(key.clone()).ok()).filter(is_usable).collect()))
+        let keys = keys.iter().filter_map(|key| serde_json::from_value(with_canonical_numbers(key)).ok());
+        Ok(Self(keys.filter(is_usable).collect()))
     }
 
     /// Returns the claims.
@@ -57,6 +59,33 @@ impl KeySet {
         let signed = keys.find_map(|key| jsonwebtoken::decode::<Value>(token, &key, &rules).ok());
         check_claims(signed.ok_or(Refusal::UnknownKey)?.claims, issuer, audiences)
     }
+}
+
+/// Issuers stray from RFC 7518 in how they write a key's numbers: with padding, in plain base64, or as Java's
+/// `BigInteger` gives them, with a zero byte in front or too short. Each form means the same number.
+fn with_canonical_numbers(key: &Value) -> Value {
+    let coordinate_bytes = match key["crv"].as_str() {
+        Some("P-256") => Some(32_usize),
+        Some("P-384") => Some(48),
+        _ => None,
+    };
+
+    let mut key = key.clone();
+    for name in ["n", "e", "x", "y", "k"] {
+        let Some(text) = key[name].as_str() else { continue };
+        let text = text.trim_end_matches('=').replace('+', "-").replace('/', "_");
+        let Ok(mut bytes) = BASE64_URL_SAFE_NO_PAD.decode(text) else { continue };
+
+        // An Ed25519 key and a shared secret are bytes, not numbers.
+        let width = if matches!(name, "n" | "e") { Some(0) } else { coordinate_bytes };
+        if let Some(width) = width {
+            let zeros = bytes.iter().take_while(|byte| **byte == 0).count();
+            let missing = width.saturating_sub(bytes.len() - zeros);
+            bytes.splice(..zeros, vec![0; missing]);
+        }
+        key[name] = BASE64_URL_SAFE_NO_PAD.encode(bytes).into();
+    }
+    key
 }
 
 /// For explaining a request, and never for admitting one.

@@ -224,3 +224,20 @@ async fn each_value_of_a_claim_has_its_own_bucket_at_the_gateway_and_at_the_serv
         assert_eq!(inside.status, 200, "{place}");
     }
 }
+
+#[tokio::test]
+async fn a_key_verifies_however_its_issuer_writes_the_numbers() {
+    let signers = [Signer::rsa("rsa").await, Signer::ecdsa("ec")];
+    let mut set = jwks(&[&signers[0], &signers[1]]);
+    for (key, name) in [(0, "n"), (0, "e"), (1, "x")] {
+        let number = &mut set["keys"][key][name];
+        let bytes = BASE64_URL_SAFE_NO_PAD.decode(number.as_str().unwrap()).unwrap();
+        *number = base64::prelude::BASE64_STANDARD.encode([&[0], bytes.as_slice()].concat()).into();
+    }
+
+    let keys = secret("jwks", json!({"jwks.json": set.to_string()}));
+    let dev = Dev::start(&[guarded(&format!("auth: {{jwt: {{{FROM_SECRET}}}}}")), keys]).await;
+    for signer in signers {
+        assert_eq!(bearing(&dev, "", &signer.token(json!({}))).send().await.status, 200);
+    }
+}
