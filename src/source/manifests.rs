@@ -75,7 +75,11 @@ impl Manifests {
         let previous = before.entries.get(&subject);
         self.last_serial += 1;
         let serial = previous.map_or(self.last_serial, |entry| entry.serial);
-        match manifest::content(&subject, serial, &document.value, self.local) {
+        let content = match &document.empty_guard {
+            Some(fault) => Err(fault.clone()),
+            None => manifest::content(&subject, serial, &document.value, self.local),
+        };
+        match content {
             Ok(content) => {
                 self.entries
                     .extend(content.map(|content| (subject, Entry { file: file.into(), document, serial, content })));

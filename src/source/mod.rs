@@ -3,6 +3,7 @@
 pub mod decode;
 mod descriptors;
 pub mod files;
+pub mod guards;
 pub mod kind;
 pub mod manifest;
 pub mod manifests;

@@ -8,6 +8,9 @@ use serde::de::{DeserializeOwned, Deserializer, IgnoredAny, MapAccess, SeqAccess
 use serde_json::Value;
 use serde_saphyr::Spanned;
 
+use super::guards;
+use crate::api::Fault;
+
 const MAX_DEPTH: usize = 64;
 const MAX_ALIASES: usize = 1000;
 /// How much larger than its text a document may become through aliases, beyond a first allowance.
@@ -19,6 +22,8 @@ const ALLOWANCE: usize = 64 << 10;
 pub struct Document {
     /// Without the members that are `null`, as the API server stores it.
     pub value: Value,
+    /// A guard of a MeshService that was among those members.
+    pub(super) empty_guard: Option<Fault>,
     piece: Arc<Piece>,
     /// Where it is in a list, such as `items[3].`.
     prefix: String,
@@ -43,7 +48,7 @@ pub fn documents(text: &str) -> Vec<Result<Document, SyntaxError>> {
     for (first_line, text) in split(text).into_iter().flat_map(split_json) {
         let piece = Arc::new(Piece { text, first_line, outline: OnceLock::new() });
         match piece.parse() {
-            Ok(value) => unpack(Document { value, piece, prefix: String::new() }, &mut documents),
+            Ok(value) => unpack(Document { value, empty_guard: None, piece, prefix: String::new() }, &mut documents),
             Err(error) => documents.push(Err(error)),
         }
     }
@@ -90,12 +95,14 @@ fn unpack(mut document: Document, found: &mut Vec<Result<Document, SyntaxError>>
         Value::Array(items) => {
             for (index, value) in items.drain(..).enumerate() {
                 let prefix = format!("{}{member}[{index}].", document.prefix);
-                unpack(Document { value, piece: document.piece.clone(), prefix }, found);
+                unpack(Document { value, empty_guard: None, piece: document.piece.clone(), prefix }, found);
             }
         }
         Value::Null => {}
         value => {
+            let empty_guard = guards::without_value(&value["spec"]).filter(|_| value["kind"] == "MeshService");
             drop_nulls(value);
+            document.empty_guard = empty_guard;
             found.push(Ok(document));
         }
     }

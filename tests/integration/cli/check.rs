@@ -88,3 +88,24 @@ async fn each_overlay_of_the_kustomize_example_passes_and_has_its_own_policy() {
         assert_eq!(stranger.json()["allowed"], stranger_allowed);
     }
 }
+
+#[tokio::test]
+async fn a_guard_with_no_value_is_an_error() {
+    let exposed = |guard: &str| format!("expose: {{gateway: {{name: edge}}, {guard}}}");
+    for (spec, field) in [
+        ("allow: null".to_owned(), "spec.allow"),
+        ("allow: [{serviceAccount: web}, {serviceAccount: null}]".into(), "spec.allow[1].serviceAccount"),
+        ("allow: [{serviceAccount: web, methods: null}]".into(), "spec.allow[0].methods"),
+        (exposed("auth: null"), "spec.expose.auth"),
+        (exposed("ipFilter: {allow: null}"), "spec.expose.ipFilter.allow"),
+    ] {
+        let run = bowline_with("check -o json -", &service("orders", &spec)).await;
+        let error = &run.json()["errors"][0];
+        assert_eq!((run.status, &error["field"]), (1, &json!(field)), "{run:#?}");
+        assert!(error["message"].as_str().unwrap().starts_with("has no value"), "{run:#?}");
+    }
+
+    let commented_out = replace(&shop(), "  - serviceAccount: orders", "  # - serviceAccount: orders");
+    let errors = bowline_with("check -o json -", &commented_out).await.json()["errors"].take();
+    assert_eq!(errors[0]["line"], line_of(&commented_out, "  allow:"));
+}
