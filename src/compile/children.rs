@@ -14,6 +14,7 @@ use crate::api::mesh_service::Protocol;
 use crate::api::text::ServiceName;
 use crate::model::{Key, Terms, Trust};
 use crate::source::decode::{self, UnknownFields};
+use crate::source::object::{DIGEST_ANNOTATION, MANAGED_BY_LABEL};
 use crate::source::{Kind, Meta, Object, Store, Subject};
 use crate::{digest, pod};
 
@@ -36,20 +37,14 @@ pub struct Order {
 impl Child {
     /// `body` is everything but the type. Of its metadata, only labels and annotations are kept.
     pub fn new(subject: Subject, owner_kind: Kind, owner: &Meta, mut body: Value) -> Self {
-        let (resource, owner_resource) = (subject.kind.resource(), owner_kind.resource());
+        let resource = subject.kind.resource();
         let mut metadata = json!({
             "name": subject.key.name,
             "namespace": subject.key.namespace,
-            "labels": {"app.kubernetes.io/managed-by": "bowline"},
+            "labels": {MANAGED_BY_LABEL: "bowline"},
             // A live object has more fields than were applied, so comparing the two cannot reveal a removed one.
-            "annotations": {"bowline.dev/digest": format!("{:016x}", digest(body.to_string().as_bytes()))},
-            "ownerReferences": [{
-                "apiVersion": owner_resource.api_version,
-                "kind": owner_resource.kind,
-                "name": owner.key.name,
-                "uid": owner.uid,
-                "controller": true,
-            }],
+            "annotations": {DIGEST_ANNOTATION: format!("{:016x}", digest(body.to_string().as_bytes()))},
+            "ownerReferences": owner_references(owner_kind, owner),
         });
         for part in ["labels", "annotations"] {
             let mut entries = body["metadata"][part].as_object().cloned().unwrap_or_default();
@@ -74,6 +69,17 @@ impl Child {
     pub fn value(&self) -> Value {
         serde_json::from_str(&self.manifest).unwrap_or_default()
     }
+}
+
+pub fn owner_references(kind: Kind, owner: &Meta) -> Value {
+    let resource = kind.resource();
+    json!([{
+        "apiVersion": resource.api_version,
+        "kind": resource.kind,
+        "name": owner.key.name,
+        "uid": owner.uid,
+        "controller": true,
+    }])
 }
 
 /// The name of a Gateway's ServiceAccount, Deployment and Service.

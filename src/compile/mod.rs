@@ -26,7 +26,7 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-pub use children::{Child, Order, gateway_name};
+pub use children::{Child, Order, gateway_name, owner_references};
 pub use gateway::listener::named_ports as gateway_listeners;
 use jiff::Timestamp;
 use leaving::Leaving;

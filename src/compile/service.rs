@@ -155,19 +155,25 @@ pub fn disqualification(pod: &Pod, spec: &MeshServiceSpec, account: &Key) -> Opt
     }
 }
 
-/// The pods that get its traffic.
+/// The pods that may get its traffic.
 pub fn replicas<'a>(store: &'a Store, shape: &Shape, account: &Key) -> Vec<&'a Pod> {
     (in_namespace(&store.pods, &account.namespace).map(|(_, pod)| pod))
-        .filter(|pod| pod.ready && shape.selects(pod) && disqualification(pod, shape.spec, account).is_none())
+        .filter(|pod| pod.ready || pod.presumed_ready)
+        .filter(|pod| shape.selects(pod) && disqualification(pod, shape.spec, account).is_none())
         .collect()
 }
 
-/// Those of one version, each with whether it is a canary.
+/// Those that get one version's traffic, each with whether it is a canary. A pod that is only presumed ready gets
+/// traffic while the version has no ready one.
 pub fn of_version<'a>(pods: &[&'a Pod], version: Option<&ApiVersionSpec>) -> Vec<(&'a Pod, bool)> {
     let selector = version.map(|it| it.selector.to_strings()).unwrap_or_default();
     let canary = version.and_then(|it| it.canary.as_ref()).map(|it| it.selector.to_strings());
-    let members = pods.iter().filter(|pod| pod.matches(&selector));
-    members.map(|pod| (*pod, canary.as_ref().is_some_and(|it| pod.matches(it)))).collect()
+
+    let mut members: Vec<&Pod> = pods.iter().copied().filter(|pod| pod.matches(&selector)).collect();
+    if members.iter().any(|pod| pod.ready) {
+        members.retain(|pod| pod.ready);
+    }
+    members.into_iter().map(|pod| (pod, canary.as_ref().is_some_and(|it| pod.matches(it)))).collect()
 }
 
 fn endpoints(

@@ -43,6 +43,10 @@ pub enum Detail {
         reason: &'static str,
         note: &'static str,
     },
+    Service {
+        /// A gateway leads to it, by `expose` or by somebody's own route.
+        exposed: bool,
+    },
     Version {
         phase: Phase,
         pods: usize,
@@ -126,6 +130,7 @@ fn mesh_service(store: &Store, mesh: &Mesh, key: &Key, now: Timestamp) -> Option
     let Some(shape) = Shape::of(store, key) else { return Some(verdict) };
     let expose = shape.spec.expose.as_ref();
     verdict.scopes.extend(expose.map(|it| Scope::Gateway(gateway::attach::exposed_parent(key, it).key(key))));
+    verdict.detail = Detail::Service { exposed: !gateway::backend::uses(store, key).is_empty() || expose.is_some() };
     verdict.children = children::of_mesh_service(store, &object.meta, &shape);
     verdict.unresolved = (guards::compile(store, key, expose, &Default::default()).1)
         .or(aggregates::compile(store, key, expose).1)

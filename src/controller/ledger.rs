@@ -12,7 +12,7 @@ use super::status::{self, Progress};
 use super::write::{Action, Outcome, Write};
 use super::{drift, event, revision};
 use crate::compile::verdict::Detail;
-use crate::compile::{Change, Child, Verdict};
+use crate::compile::{Change, Child, Verdict, owner_references};
 use crate::model::Scope;
 use crate::net::Backoff;
 use crate::source::watch::Live;
@@ -33,6 +33,8 @@ pub struct Ledger {
     live: HashMap<Subject, Box<Live>>,
     /// The live children of each owner.
     children: HashMap<Subject, BTreeSet<Subject>>,
+    /// The revisions that have lost their owner reference, by the owner's UID.
+    orphans: HashMap<Box<str>, BTreeSet<Subject>>,
     /// The lifetime of the certificates in each Secret of a MeshIdentity.
     secrets: BTreeMap<String, Duration>,
     waiting_on: HashMap<Scope, HashSet<Subject>>,
@@ -114,6 +116,7 @@ impl Ledger {
         self.unseen.remove(&subject);
         self.as_applied.remove(&subject);
         self.failures.remove(&subject);
+        self.track_orphan(&subject, live.as_ref());
         if let Some((owner, _)) = self.live.remove(&subject).and_then(|old| old.child) {
             if self.children.get_mut(&owner).is_some_and(|children| children.remove(&subject) && children.is_empty()) {
                 self.children.remove(&owner);
@@ -130,6 +133,22 @@ impl Ledger {
         if self.dirty.len() > 2 * self.verdicts.len() + 64 {
             self.dirty.retain(|subject| self.verdicts.contains_key(subject));
         }
+    }
+
+    fn track_orphan(&mut self, revision: &Subject, new: Option<&Live>) {
+        if let Some(uid) = self.live.get(revision).and_then(|old| old.orphan_of.as_ref())
+            && let Some(orphans) = self.orphans.get_mut(uid)
+        {
+            orphans.remove(revision);
+            if orphans.is_empty() {
+                self.orphans.remove(uid);
+            }
+        }
+
+        let Some(uid) = new.and_then(|live| live.orphan_of.as_ref()) else { return };
+        self.orphans.entry(uid.clone()).or_default().insert(revision.clone());
+        let owner = self.verdicts.iter().find(|(_, verdict)| *verdict.meta.uid == **uid);
+        self.dirty.extend(owner.map(|(subject, _)| subject.clone()));
     }
 
     pub fn secrets(&self) -> &BTreeMap<String, Duration> {
@@ -207,7 +226,7 @@ impl Ledger {
         {
             let Some(verdict) = self.verdicts.get(&subject).cloned() else { continue };
             let mut actions = self.child_actions(&subject, &verdict, time);
-            let (missing, surplus) = self.revision_actions(&subject, &verdict);
+            let (missing, surplus) = self.revision_actions(&subject, &verdict, time);
             actions.extend(missing);
             let child = actions
                 .first()
@@ -274,7 +293,12 @@ impl Ledger {
     }
 
     /// `Ready` waits for the revision, so that a spec which was ever ready survives a restart.
-    fn revision_actions(&self, owner: &Subject, verdict: &Verdict) -> (Option<Task>, Vec<Task>) {
+    fn revision_actions(&self, owner: &Subject, verdict: &Verdict, time: Timestamp) -> (Option<Task>, Vec<Task>) {
+        if let Some(orphans) = self.orphans.get(&*verdict.meta.uid) {
+            let owners = owner_references(owner.kind, &verdict.meta);
+            return (None, orphans.iter().map(|orphan| (orphan.clone(), Action::Adopt(owners.clone()))).collect());
+        }
+
         let (meta, kept) = (&verdict.meta, revision::of(&verdict.meta, self.children.get(owner).into_iter().flatten()));
         let applied =
             self.live.get(owner).filter(|live| live.uid == *meta.uid).and_then(|live| live.applied.as_deref());
@@ -284,7 +308,28 @@ impl Ledger {
             .filter(|it| is_due && it.generation == meta.generation)
             .map(|it| revision::manifest(owner.kind, meta, it));
         let surplus = kept.iter().rev().skip(revision::KEPT).map(|(_, subject)| ((*subject).clone(), Action::Delete));
-        (missing.map(|child| (child.subject.clone(), Action::Create(child.value()))), surplus.collect())
+        let last = kept.last().map(|(_, last)| *last);
+        let create = |child: Child| {
+            let events = self.removed_guards(owner, verdict, last, time);
+            (child.subject.clone(), Action::Record(child.value(), events))
+        };
+        (missing.map(create), surplus.collect())
+    }
+
+    /// An Event for each guard that the last revision has and the object's present spec lacks.
+    fn removed_guards(
+        &self,
+        owner: &Subject,
+        verdict: &Verdict,
+        last: Option<&Subject>,
+        time: Timestamp,
+    ) -> Vec<Value> {
+        let (Some(before), Some(after)) = (last.and_then(|last| self.live.get(last)), self.live.get(owner)) else {
+            return Vec::new();
+        };
+        let is_exposed = matches!(verdict.detail, Detail::Service { exposed: true });
+        let notes = before.guards.removed_in(after.guards, is_exposed);
+        notes.map(|note| event::warning(owner.kind, &verdict.meta, "GuardRemoved", &note, time)).collect()
     }
 
     fn is_current(&self, child: &Child, time: Timestamp) -> bool {

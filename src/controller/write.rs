@@ -34,8 +34,12 @@ pub enum Action {
     /// Applies a Secret with a new key and certificate.
     Issue(Value, Box<Order>),
     Delete,
+    /// Gives an object these owner references.
+    Adopt(Value),
     /// It is no error if the object exists.
     Create(Value),
+    /// Creates a revision, with the Events that tell of its edit.
+    Record(Value, Vec<Value>),
 }
 
 pub struct Outcome {
@@ -53,7 +57,7 @@ impl Write {
         };
         let result = self.send(&api, authority).await;
         METRICS.writes.get_or_create(&[("outcome", if result.is_ok() { "success" } else { "failure" })]).inc();
-        if let (Ok(_), Action::Status(_, events)) = (&result, &self.action) {
+        if let (Ok(_), Action::Status(_, events) | Action::Record(_, events)) = (&result, &self.action) {
             let api = Api::namespaced_with(client, &key.namespace, &Kind::Event.resource());
             for event in events {
                 if let Err(error) = create(&api, event).await {
@@ -66,13 +70,13 @@ impl Write {
 
     async fn send(&self, api: &Api<DynamicObject>, authority: Arc<Authority>) -> Result<Option<String>> {
         let (name, resource_version) = (&self.target.key.name, self.resource_version.clone());
+        let params = PatchParams { field_manager: Some(FIELD_MANAGER.into()), ..PatchParams::default() };
         let written = match &self.action {
             Action::Status(status, _) => {
                 let patch = serde_json::from_value(json!([
                     {"op": "replace", "path": "/metadata/resourceVersion", "value": resource_version},
                     {"op": "add", "path": "/status", "value": status},
                 ]))?;
-                let params = PatchParams { field_manager: Some(FIELD_MANAGER.into()), ..PatchParams::default() };
                 api.patch_status(name, &params, &Patch::<()>::Json(patch)).await?
             }
             Action::Apply(manifest) => apply(api, name, self.claim(api, manifest).await?).await?,
@@ -84,7 +88,13 @@ impl Write {
                 manifest["data"]["tls.key"] = BASE64_STANDARD.encode(credential.key.expose()).into();
                 apply(api, name, manifest).await?
             }
-            Action::Create(manifest) => return create(api, manifest).await.map(|()| Some(String::new())),
+            Action::Create(manifest) | Action::Record(manifest, _) => {
+                return create(api, manifest).await.map(|()| Some(String::new()));
+            }
+            Action::Adopt(owners) => {
+                let patch = json!({"metadata": {"resourceVersion": resource_version, "ownerReferences": owners}});
+                api.patch(name, &params, &Patch::Merge(patch)).await?
+            }
             Action::Delete => {
                 let preconditions = Some(Preconditions { resource_version, uid: None });
                 api.delete(name, &DeleteParams { preconditions, ..DeleteParams::default() }).await?;
@@ -99,7 +109,10 @@ impl Write {
         let mut manifest = manifest.clone();
         if let Some(existing) = api.get_metadata_opt(&self.target.key.name).await? {
             let owned = decode::meta(&existing.metadata).owner.is_some_and(|owner| owner.subject == self.owner);
-            ensure!(owned, "it exists and is not Bowline's; rename or delete it");
+            ensure!(
+                owned || decode::is_orphaned_child(&existing.metadata),
+                "it exists and is not Bowline's; rename or delete it"
+            );
             manifest["metadata"]["resourceVersion"] = existing.metadata.resource_version.into();
         }
         Ok(manifest)

@@ -8,7 +8,7 @@ use super::{INJECT_LABEL, Installation, annotation, proxy};
 use crate::api::Fault;
 use crate::api::gateway::Infrastructure;
 use crate::source::Meta;
-use crate::source::object::GATEWAY_LABEL;
+use crate::source::object::{GATEWAY_LABEL, GATEWAY_NAME_LABEL};
 
 /// Until kube-proxy has stopped sending to a replica that is being deleted, the replica has to keep accepting.
 const LINGER_SECONDS: u32 = 5;
@@ -53,7 +53,7 @@ pub fn gateway(
     let mut labels = infrastructure.labels.clone();
     // A Gateway's name may be too long for a label.
     let short_name = if owner.key.name.len() <= 63 { &owner.key.name } else { name };
-    labels.insert("gateway.networking.k8s.io/gateway-name".into(), short_name.into());
+    labels.insert(GATEWAY_NAME_LABEL.into(), short_name.into());
     let metadata = json!({"labels": labels, "annotations": infrastructure.annotations});
     labels.extend([(GATEWAY_LABEL.into(), name.into()), (INJECT_LABEL.into(), "disabled".into())]);
     Ok(GatewayParts {

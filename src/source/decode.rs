@@ -8,6 +8,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
+use super::object::{DIGEST_ANNOTATION, GATEWAY_NAME_LABEL, MANAGED_BY_LABEL};
 use super::object::{
     Declared, EndpointSlice, Labels, Meta, Namespace, Object, Owner, PROXY_CONTAINER, Pod, Service, ServicePort,
 };
@@ -34,7 +35,7 @@ pub fn decode(
     body: &Value,
     unknown: UnknownFields,
 ) -> Result<Option<Object>, Fault> {
-    let (meta, spec) = (meta(metadata), &body["spec"]);
+    let (meta, spec) = (meta_of(kind, metadata), &body["spec"]);
     Ok(Some(match kind {
         Kind::MeshService => Object::MeshService(declared(meta, spec, unknown)),
         Kind::ApiVersion => Object::ApiVersion(declared(meta, spec, unknown)),
@@ -80,6 +81,24 @@ pub fn meta(metadata: &ObjectMeta) -> Meta {
             .collect(),
         owner,
     }
+}
+
+/// Whether Bowline made the object, and it has lost its owner reference, as in a restore from a backup.
+pub fn is_orphaned_child(metadata: &ObjectMeta) -> bool {
+    let manager = metadata.labels.as_ref().and_then(|labels| labels.get(MANAGED_BY_LABEL));
+    let has_digest = metadata.annotations.as_ref().is_some_and(|all| all.contains_key(DIGEST_ANNOTATION));
+    let has_controller = metadata.owner_references.iter().flatten().any(|owner| owner.controller == Some(true));
+    manager.is_some_and(|manager| manager == "bowline") && has_digest && !has_controller
+}
+
+/// Like [`meta`], but an orphaned Service or HTTPRoute still belongs to the MeshService of its name.
+pub fn meta_of(kind: Kind, metadata: &ObjectMeta) -> Meta {
+    let mut meta = meta(metadata);
+    let is_gateways = metadata.labels.as_ref().is_some_and(|labels| labels.contains_key(GATEWAY_NAME_LABEL));
+    if matches!(kind, Kind::Service | Kind::HttpRoute) && !is_gateways && is_orphaned_child(metadata) {
+        meta.owner = Some(Box::new(Owner { subject: Subject::new(Kind::MeshService, &meta.key), uid: "".into() }));
+    }
+    meta
 }
 
 /// Decodes the value at `field`, and names the exact field that is wrong.
@@ -183,7 +202,12 @@ pub fn pod(metadata: &ObjectMeta, body: &Value) -> Option<Pod> {
     let containers = || items(&spec["containers"]).chain(items(&spec["initContainers"]));
     let named_port =
         |port: &Value| Some((port["name"].as_str()?.into(), port["containerPort"].as_u64()?.try_into().ok()?));
-    let is_ready = |condition: &Value| condition["type"] == "Ready" && condition["status"] == "True";
+    let holds = |name: &Value| {
+        items(&status["conditions"]).any(|condition| condition["type"] == *name && condition["status"] == "True")
+    };
+    let is_staying = metadata.deletion_timestamp.is_none();
+    let is_ready = holds(&"Ready".into());
+    let gates_are_open = items(&spec["readinessGates"]).all(|gate| holds(&gate["conditionType"]));
     Some(Pod {
         // The generation of a pod changes for reasons that are of no concern here.
         meta: Meta { generation: 0, ..meta(metadata) },
@@ -195,11 +219,20 @@ pub fn pod(metadata: &ObjectMeta, body: &Value) -> Option<Pod> {
             .into(),
         ips: items(&status["podIPs"]).filter_map(|entry| ip(&entry["ip"])).collect(),
         named_ports: containers().flat_map(|container| items(&container["ports"])).filter_map(named_port).collect(),
-        ready: metadata.deletion_timestamp.is_none() && items(&status["conditions"]).any(is_ready),
+        ready: is_staying && is_ready,
+        presumed_ready: is_staying && !is_ready && gates_are_open && containers_are_ready(status),
         has_proxy: containers().any(|container| container["name"] == PROXY_CONTAINER),
         host_network: spec["hostNetwork"] == true,
         loopback: None,
     })
+}
+
+fn containers_are_ready(status: &Value) -> bool {
+    if let Some(condition) = items(&status["conditions"]).find(|condition| condition["type"] == "ContainersReady") {
+        return condition["status"] == "True";
+    }
+    let containers = &status["containerStatuses"];
+    containers[0].is_object() && items(containers).all(|container| container["ready"] == true)
 }
 
 /// The entries of a JSON list; anything else has none.

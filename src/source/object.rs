@@ -21,6 +21,13 @@ pub const PROXY_CONTAINER: &str = "bowline-proxy";
 /// Names the Gateway that a pod is a replica of.
 pub const GATEWAY_LABEL: &str = "bowline.dev/gateway";
 
+/// With the value `bowline`, it is on everything that Bowline makes.
+pub const MANAGED_BY_LABEL: &str = "app.kubernetes.io/managed-by";
+/// A digest of what Bowline applied to an object that it made.
+pub const DIGEST_ANNOTATION: &str = "bowline.dev/digest";
+/// Gateway API's label for the objects that run a Gateway.
+pub const GATEWAY_NAME_LABEL: &str = "gateway.networking.k8s.io/gateway-name";
+
 pub type Labels = BTreeMap<String, String>;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -109,6 +116,9 @@ pub struct Pod {
     pub named_ports: Vec<(String, u16)>,
     /// Ready, and not being deleted.
     pub ready: bool,
+    /// Not ready, though its containers last reported that they are. Kubernetes does that to every pod of a node
+    /// that it has not heard from, as after an outage of the API server.
+    pub presumed_ready: bool,
     pub has_proxy: bool,
     pub host_network: bool,
     pub loopback: Option<Box<Loopback>>,

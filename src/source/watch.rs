@@ -11,7 +11,8 @@ use serde_json::json;
 use tokio::sync::mpsc::Sender;
 
 use super::decode::{self, UnknownFields};
-use super::revision::{Revision, last_manager};
+use super::guards::Guards;
+use super::revision::{OWNER_LABEL, Revision, last_manager};
 use super::{Event, Kind, Subject};
 use crate::model::Key;
 use crate::net::Backoff;
@@ -32,6 +33,10 @@ pub struct Live {
     pub child: Option<(Subject, Box<str>)>,
     /// If it is of Bowline's five kinds.
     pub applied: Option<Box<Applied>>,
+    /// If it is a revision that has lost its owner reference: the owner's UID.
+    pub orphan_of: Option<Box<str>>,
+    /// If it is a MeshService or a revision of one.
+    pub guards: Guards,
 }
 
 /// What a revision is made of.
@@ -105,19 +110,22 @@ fn live(kind: Kind, DynamicObject { mut metadata, mut data, .. }: DynamicObject)
         let (generation, manager) = (metadata.generation.unwrap_or_default(), last_manager(&metadata).into());
         Box::new(Applied { generation, spec: data["spec"].to_string().into(), manager })
     });
+    let guards = Guards::of(if kind == Kind::ControllerRevision { &data["data"]["spec"] } else { &data["spec"] });
+    let owner_uid = metadata.labels.as_ref().and_then(|labels| labels.get(OWNER_LABEL));
+    let orphan_of = owner_uid.filter(|_| decode::is_orphaned_child(&metadata)).map(|uid| uid.as_str().into());
     metadata.managed_fields = None;
     if let Some(key) = data.pointer_mut("/data/tls.key") {
         // No private key is kept, only whether there is one.
         *key = (*key != "").into();
     }
     let is_parent = |kind| Kind::BOWLINE.contains(&kind) || matches!(kind, Kind::Gateway | Kind::Namespace);
-    let child = decode::meta(&metadata).owner.filter(|it| is_parent(it.subject.kind)).map(|owner| {
+    let child = decode::meta_of(kind, &metadata).owner.filter(|it| is_parent(it.subject.kind)).map(|owner| {
         data.as_object_mut().map(|members| members.insert("metadata".into(), json!(metadata)));
         // A revision never changes, so there is nothing to compare.
         (owner.subject, if kind == Kind::ControllerRevision { Box::default() } else { data.to_string().into() })
     });
     let (uid, resource_version) = (metadata.uid.unwrap_or_default(), metadata.resource_version.unwrap_or_default());
-    Live { uid, resource_version, status: status.to_string().into(), child, applied }
+    Live { uid, resource_version, status: status.to_string().into(), child, applied, orphan_of, guards }
 }
 
 /// Follows a feed for ever. Gateway API is optional and may come and go: without its CRDs, its lists are empty.

@@ -42,7 +42,7 @@ rules:
 # The last ten accepted specs of each object.
 - apiGroups: [apps]
   resources: [controllerrevisions]
-  verbs: [list, watch, create, delete]
+  verbs: [list, watch, create, patch, delete]
 # The routes that gateways serve, among them one for each `expose`, which goes when `expose` does.
 - apiGroups: [gateway.networking.k8s.io]
   resources: [httproutes]

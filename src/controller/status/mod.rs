@@ -75,7 +75,7 @@ pub fn next(verdict: &Verdict, progress: &Progress, current: &Value, now: Timest
             )
         }
         Detail::Silent | Detail::Notice { .. } => return current.clone(),
-        Detail::None => stamp.resource(verdict, progress, current),
+        Detail::None | Detail::Service { .. } => stamp.resource(verdict, progress, current),
     };
     let mut next = with(current, members);
     next.as_object_mut().into_iter().for_each(|members| members.retain(|_, value| !value.is_null()));

@@ -2,9 +2,11 @@
 
 mod children;
 mod gateways;
+mod guards;
 mod identities;
 mod inspection;
 mod issuance;
+mod restores;
 mod revisions;
 mod rollouts;
 mod rotation;

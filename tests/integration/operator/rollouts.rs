@@ -158,3 +158,30 @@ async fn a_rejected_update_is_reported_and_holds_up_no_other_service() {
     kubectl.wait_ready("meshservice/orders").await;
     assert_eq!(edge.call("orders").send().await.outcome(), (200, ""));
 }
+
+#[tokio::test]
+async fn a_service_with_no_ready_pod_keeps_those_whose_containers_are_ready() {
+    let cluster = Cluster::start().await;
+    let edge = Edge::start(&cluster, "edge", "").await;
+    let _app = edge.expose(&cluster, "orders").await;
+    let report = async |pod: &str, containers_ready: &str| {
+        let conditions =
+            json!([{"type": "Ready", "status": "False"}, {"type": "ContainersReady", "status": containers_ready}]);
+        let status = json!({"status": {"conditions": conditions}});
+        cluster.kubectl.patch(&format!("pod/{pod} --subresource status"), status).await;
+    };
+    let endpoints = async || call(edge.proxy.admin(), "admin/clusters").send().await.body;
+
+    // While another pod is ready, it alone is used.
+    cluster.pod("second", "orders", json!({"app": "orders"}), "app", "127.0.0.9").await;
+    report("orders", "True").await;
+    until("only the ready pod is left", endpoints, |all| all.contains("127.0.0.9:") && !all.contains("127.0.0.1:"))
+        .await;
+
+    report("second", "False").await;
+    until("the other is back", endpoints, |all| !all.contains("127.0.0.9:")).await;
+    assert_eq!(edge.call("orders").send().await.name(), "orders");
+
+    report("orders", "False").await;
+    until("none is left", async || edge.call("orders").send().await, |it| it.outcome() == (503, "no-endpoints")).await;
+}
