@@ -1,11 +1,37 @@
 //! Who may call a service.
 
-use crate::path::Path;
+use crate::Headers;
+use crate::path::{Path, normalise};
 use crate::policy::{Allow, Inbound};
+use crate::reading::Reading;
 use crate::reply::{Problem, Reason};
 
 /// `caller` is the SPIFFE ID of a verified peer, and `None` for plaintext.
+///
+/// If only the normal form of the path is allowed, that is returned, and the application must get it instead.
+pub fn admit(
+    policy: &Inbound,
+    caller: Option<&str>,
+    reading: &Reading,
+    request: &impl Headers,
+) -> Result<Option<Vec<u8>>, Problem> {
+    let Err(refusal) = judge(policy, caller, reading) else { return Ok(None) };
+
+    let method = request.get(":method").unwrap_or_default();
+    let target = request.get(":path").unwrap_or_default();
+    let normal = normalise(&target);
+    match judge(policy, caller, &Reading::new(&method, &normal, request)) {
+        Ok(()) => Ok(Some(normal.into())),
+        Err(_) => Err(refusal),
+    }
+}
+
+/// Like [`admit`], by the method and the path alone.
 pub fn check(policy: &Inbound, caller: Option<&str>, method: &[u8], path: &Path) -> Result<(), Problem> {
+    judge(policy, caller, &Reading::of_line(method, path.clone()))
+}
+
+fn judge(policy: &Inbound, caller: Option<&str>, reading: &Reading) -> Result<(), Problem> {
     let service = &policy.service;
     match caller {
         None if policy.permissive => Ok(()),
@@ -13,8 +39,8 @@ pub fn check(policy: &Inbound, caller: Option<&str>, method: &[u8], path: &Path)
             403,
             Reason::MtlsRequired,
             format!(
-                "{service} takes mTLS only. Either the caller has no sidecar, or spec.allow of the MeshService does \
-                 not list its identity, so its sidecar sent the call as plaintext."
+                "{service} takes mTLS only, and this call came as plaintext. Give the caller a sidecar, and list its \
+                 identity in spec.allow of the MeshService."
             ),
         )),
         Some(id) if is_suspended(policy, id) => Err(Problem::new(
@@ -22,7 +48,7 @@ pub fn check(policy: &Inbound, caller: Option<&str>, method: &[u8], path: &Path)
             Reason::CallerNotAllowed,
             format!("The identity {id} is suspended by its MeshIdentity."),
         )),
-        Some(id) if policy.allow.iter().any(|rule| admits(rule, id, method, path)) => Ok(()),
+        Some(id) if policy.allow.iter().any(|rule| admits(rule, id, reading)) => Ok(()),
         Some(id) => Err(Problem::new(
             403,
             Reason::CallerNotAllowed,
@@ -33,19 +59,19 @@ pub fn check(policy: &Inbound, caller: Option<&str>, method: &[u8], path: &Path)
 
 /// A rule with methods or a path cannot be checked on TCP, and so admits nobody there.
 pub fn admits_connection(policy: &Inbound, caller: &str) -> bool {
-    !is_suspended(policy, caller) && policy.allow.iter().any(|rule| admits(rule, caller, b"", &Path::new(b"")))
+    let nothing = Reading::of_line(b"", Path::new(b""));
+    !is_suspended(policy, caller) && policy.allow.iter().any(|rule| admits(rule, caller, &nothing))
 }
 
 fn is_suspended(policy: &Inbound, id: &str) -> bool {
     policy.suspended.iter().any(|suspended| suspended == id)
 }
 
-fn admits(rule: &Allow, id: &str, method: &[u8], path: &Path) -> bool {
+fn admits(rule: &Allow, id: &str, reading: &Reading) -> bool {
     account(id).is_some_and(|(namespace, name)| {
         rule.namespace.as_ref().is_none_or(|wanted| wanted == namespace)
             && rule.service_account.as_ref().is_none_or(|wanted| wanted == name)
-            && lists_method(&rule.methods, method)
-            && path.surely_under(&rule.path_prefix)
+            && reading.surely(&rule.methods, &rule.path_prefix)
     })
 }
 

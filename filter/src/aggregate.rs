@@ -4,10 +4,11 @@ use std::fmt::Write;
 
 use serde::de::IgnoredAny;
 
-use crate::path::{decode, split_query};
+use crate::path::{decode, normalise, split_query};
 use crate::policy::{Aggregate, Part};
+use crate::reading::METHOD_HEADERS;
 use crate::reply::{HeaderList, Problem, Reason, Reply, first};
-use crate::{CLIENT_IP_HEADER, EDGE_PATH_HEADER, PART_HEADER, REASON_HEADER, RESERVED_PREFIXES};
+use crate::{CLIENT_IP_HEADER, EDGE_PATH_HEADER, EDGE_RULE_HEADER, PART_HEADER, REASON_HEADER, RESERVED_PREFIXES};
 
 pub const MAX_PART_BYTES: usize = 1 << 20;
 
@@ -16,6 +17,7 @@ pub type Parameters<'a> = Vec<(&'a str, String)>;
 
 /// `None` unless the path fits.
 pub fn parameters<'a>(template: &'a str, target: &[u8]) -> Option<Parameters<'a>> {
+    let target = &normalise(target);
     let (mut segments, mut found) = (split_query(target).0.split(|byte| *byte == b'/'), Vec::new());
     for expected in template.split('/') {
         let segment = decode(segments.next()?, |_| true);
@@ -46,7 +48,8 @@ pub fn path(part: &Part, parameters: &Parameters) -> String {
 /// guards said of the client is left out too, since each part has its own.
 pub fn request(part: &Part, parameters: &Parameters, client: &[(String, String)]) -> HeaderList {
     let passes = |(name, value): &&(String, String)| match name.as_str() {
-        ":authority" | CLIENT_IP_HEADER => true,
+        ":authority" | CLIENT_IP_HEADER | EDGE_RULE_HEADER => true,
+        name if METHOD_HEADERS.contains(&name) => false,
         "accept" => value.contains("json"),
         "accept-encoding" | "range" | "origin" | "te" | "upgrade" | "connection" => false,
         name => ![":", "if-", "content-"].iter().chain(&RESERVED_PREFIXES).any(|prefix| name.starts_with(prefix)),

@@ -93,6 +93,12 @@ impl Buckets {
         take_all([(&Limit { rate, ..Limit::default() }, key, self)].into_iter(), now).iter().all(|it| !it.exhausted)
     }
 
+    /// Takes nothing.
+    pub fn level(&self, key: Digest, rate: Rate, now: u64) -> Level {
+        let bucket = self.peek(key, rate, now);
+        bucket.level(rate, bucket.remaining(rate) == 0)
+    }
+
     /// Undoes the taking of a token.
     pub fn give_back(&mut self, key: Digest, rate: Rate, now: u64) -> Level {
         if let Some(bucket) = self.0.get_mut(&key) {

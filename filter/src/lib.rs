@@ -19,8 +19,11 @@ pub mod media_type;
 pub mod meter;
 pub mod path;
 pub mod policy;
+pub mod reading;
 pub mod reply;
+pub mod sender;
 pub mod trace;
+pub mod upgrade;
 pub mod version;
 
 #[cfg(feature = "module")]
@@ -45,6 +48,8 @@ pub const API_CLIENT_HEADER: &str = "bowline-client-key";
 pub const CLAIM_HEADER_PREFIX: &str = "bowline-client-claim-";
 /// The path before a gateway's route rewrote it, for the service's gate. It has no query.
 pub const EDGE_PATH_HEADER: &str = "bowline-edge-path";
+/// The gateway's rule and the host before it was rewritten, with a space between, for the service's gate.
+pub const EDGE_RULE_HEADER: &str = "bowline-edge-rule";
 /// Marks a part of an aggregate, which is therefore never one itself.
 pub const PART_HEADER: &str = "bowline-part";
 /// The cluster that the filter chose, for Envoy's router.
@@ -60,6 +65,15 @@ pub const VERSION_HEADER: &str = "bowline-version";
 pub const DIRECT_FILTER: &str = "direct";
 /// The filter name of internal listeners, whose requests have passed this filter once already.
 pub const DOOR_FILTER: &str = "door";
+/// The configuration of the filter in a listener's chain that sends spans.
+pub const TRACED: &str = "traced";
+/// The name of the network filters that only carry the addresses of `Strict` services.
+pub const ADDRESSES_FILTER: &str = "strict-addresses";
+/// The name of the listener filter that sorts the connections which a pod makes.
+pub const OUTBOUND_FILTER: &str = "outbound";
+/// What it calls the transport of a connection to an HTTP port of a `Strict` service, and to a TCP port.
+pub const STRICT_HTTP: &str = "strict-http";
+pub const STRICT_TCP: &str = "strict-tcp";
 /// The cluster that leads to the pod's own agent.
 pub const AGENT_CLUSTER: &str = "agent";
 
@@ -69,6 +83,8 @@ pub const PATH_NOTE: &str = "path";
 pub const TRACE_NOTE: &str = "trace_id";
 /// The request failed or was refused, which its status alone may not show.
 pub const NOTABLE_NOTE: &str = "notable";
+/// The reply is the filter's own, and has no reason since it is a stored response.
+pub const STORED_NOTE: &str = "stored";
 
 pub fn is_grpc(content_type: &[u8]) -> bool {
     content_type == b"application/grpc" || content_type.starts_with(b"application/grpc+")
@@ -83,6 +99,19 @@ pub fn lock<T>(state: &Mutex<T>) -> MutexGuard<'_, T> {
 pub trait Headers {
     /// The value of the header with this lower-case name; several lines are joined with commas.
     fn get(&self, name: &str) -> Option<Cow<'_, [u8]>>;
+
+    /// Its first line, which is what most applications act on.
+    fn first_line(&self, name: &str) -> Option<Cow<'_, [u8]>> {
+        self.get(name)
+    }
+}
+
+struct NoHeaders;
+
+impl Headers for NoHeaders {
+    fn get(&self, _: &str) -> Option<Cow<'_, [u8]>> {
+        None
+    }
 }
 
 #[cfg(test)]

@@ -8,11 +8,11 @@ use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
 
 use sha2::{Digest as _, Sha256};
 
-use crate::access::lists_method;
 use crate::bucket::{self, Buckets, Digest, Few, Level};
 use crate::global::Answer;
 use crate::path::Path;
 use crate::policy::{Key, Limit, OnStoreFailure};
+use crate::reading::Reading;
 use crate::reply::{HeaderList, Problem, Reason, whole_seconds};
 use crate::{Headers, VERSION_HEADER};
 
@@ -34,6 +34,13 @@ pub struct Request<'a, H> {
     pub client_ip: Option<&'a [u8]>,
     pub method: &'a [u8],
     pub path: &'a Path<'a>,
+    pub headers: &'a H,
+}
+
+/// What a request is counted by.
+pub struct Client<'a, H> {
+    pub caller: Option<&'a str>,
+    pub ip: Option<&'a [u8]>,
     pub headers: &'a H,
 }
 
@@ -68,14 +75,41 @@ impl Claim {
 impl Decision {
     /// Takes a token from every matching local limit, or from none. `limiters` are sorted by name.
     pub fn begin(limiters: &[Arc<Limiter>], request: &Request<impl Headers>, now: u64) -> Self {
+        let client = Client { caller: request.caller, ip: request.client_ip, headers: request.headers };
+        Self::among(limiters.iter().filter(|limiter| matches(&limiter.limit, request)), &client, now)
+    }
+
+    /// The same, for limits that are known to match.
+    pub fn among<'a>(
+        limiters: impl Iterator<Item = &'a Arc<Limiter>>,
+        client: &Client<impl Headers>,
+        now: u64,
+    ) -> Self {
         let mut claims = Few::new();
-        for limiter in limiters.iter().filter(|it| matches(&it.limit, request)) {
-            claims.push(Claim { limiter: limiter.clone(), key: digest(&limiter.limit, request), level: None });
+        for limiter in limiters {
+            claims.push(Claim { limiter: limiter.clone(), key: digest(&limiter.limit, client), level: None });
         }
         let local = claims.iter().filter(|it| it.is_local()).map(|it| (it.limit(), it.key, it.limiter.lock()));
         let levels = bucket::take_all(local, now);
         claims.iter_mut().filter(|it| it.is_local()).zip(&levels).for_each(|(claim, level)| claim.level = Some(*level));
         Self { claims, store_failed: false }
+    }
+
+    /// Takes nothing. It refuses the request if one of the local limits has no token left for the client.
+    pub fn peek<'a>(limiters: impl Iterator<Item = &'a Arc<Limiter>>, client: &Client<impl Headers>, now: u64) -> Self {
+        let mut claims = Few::new();
+        for limiter in limiters.filter(|limiter| limiter.limit.global.is_none() && !limiter.limit.shadow) {
+            let key = digest(&limiter.limit, client);
+            let level = limiter.lock().level(key, limiter.limit.rate, now);
+            if level.exhausted {
+                claims.push(Claim { limiter: limiter.clone(), key, level: Some(level) });
+            }
+        }
+        Self { claims, store_failed: false }
+    }
+
+    pub fn store_failed(&self) -> bool {
+        self.store_failed
     }
 
     /// The keys that the operator has to be asked about, by limit; none if the request is refused already.
@@ -155,22 +189,39 @@ impl Decision {
     }
 }
 
+/// Like [`applies`], by the request's own method and path alone.
 pub fn matches(limit: &Limit, request: &Request<impl Headers>) -> bool {
-    let has = |name: &str, value: &str| request.headers.get(name).is_some_and(|found| *found == *value.as_bytes());
-    lists_method(&limit.methods, request.method)
-        && request.path.possibly_under(&limit.path_prefix)
-        && limit.version.as_ref().is_none_or(|version| has(VERSION_HEADER, version))
-        && limit.headers.iter().all(|(name, value)| has(name, value))
+    let version = request.headers.get(VERSION_HEADER);
+    applies(limit, &Reading::of_line(request.method, request.path.clone()), version.as_deref(), request.headers)
+}
+
+pub fn applies(limit: &Limit, reading: &Reading, version: Option<&[u8]>, headers: &impl Headers) -> bool {
+    reading.possibly(&limit.methods, &limit.path_prefix)
+        && limit.version.as_ref().is_none_or(|wanted| version == Some(wanted.as_bytes()))
+        && limit.headers.iter().all(|(name, value)| may_have(headers, name, value.as_bytes()))
+}
+
+/// A header may be sent twice, and CGI-style servers read `_` in its name as `-`.
+fn may_have(headers: &impl Headers, name: &str, value: &[u8]) -> bool {
+    let has = |name: &str| {
+        let lines = headers.get(name).unwrap_or_default();
+        let has_element = lines.split(|byte| *byte == b',').any(|element| element.trim_ascii() == value);
+        has_element || headers.first_line(name).is_some_and(|line| *line == *value)
+    };
+    has(name) || has(&name.replace('-', "_"))
 }
 
 /// 128 bits, so that nobody can aim at another's bucket. A secret seed is faster, but replicas cannot share one.
-fn digest(limit: &Limit, request: &Request<impl Headers>) -> Digest {
+fn digest(limit: &Limit, client: &Client<impl Headers>) -> Digest {
     static SEED: LazyLock<RandomState> = LazyLock::new(Default::default);
     let value = match &limit.key {
         Key::None => None,
-        Key::Caller => request.caller.map(|id| Cow::from(id.as_bytes())),
-        Key::ClientIp => request.client_ip.map(Cow::from),
-        Key::Header(name) => request.headers.get(name),
+        Key::Caller => client.caller.map(|id| Cow::from(id.as_bytes())),
+        Key::ClientIp => client.ip.map(Cow::from),
+        // A second line, or another spelling of the name, must not earn a client a new bucket.
+        Key::Header(name) => {
+            client.headers.first_line(name).or_else(|| client.headers.first_line(&name.replace('-', "_")))
+        }
     };
     match value.as_deref().unwrap_or_default() {
         [] => [0, 0],

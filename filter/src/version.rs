@@ -1,6 +1,6 @@
 //! Chooses the API version of a request.
 
-use crate::path::{decode, split_query};
+use crate::path::{decode, normalise, split_query};
 use crate::policy::{Version, VersionSource, Versioning};
 use crate::reply::{HeaderList, Problem, Reason};
 use crate::{Headers, media_type};
@@ -9,7 +9,7 @@ use crate::{Headers, media_type};
 pub struct Choice {
     /// The position in [`Versioning::versions`].
     pub index: usize,
-    /// The request target without its version segment, under `stripPath`.
+    /// The target for the application, if it is not the one that was sent: under `stripPath`, without its version.
     pub target: Option<Vec<u8>>,
     /// For the response: `Api-Version`, `Vary` and the version's own.
     pub headers: HeaderList,
@@ -21,7 +21,27 @@ pub fn bare(name: &str) -> &str {
 }
 
 /// `now` is Unix time. Sunsets are judged here, so that they take effect while the operator is away too.
+///
+/// The normal form of the path decides. If the path as it was sent suggests another version, the application gets the
+/// normal form, so that it cannot act on a version that was not chosen.
 pub fn choose(policy: &Versioning, target: &[u8], request: &impl Headers, now: i64) -> Result<Choice, Problem> {
+    let normal = normalise(target);
+    let mut choice = choose_by(policy, &normal, request, now)?;
+    if *normal == *target {
+        return Ok(choice);
+    }
+
+    let normal_result = choice.target.take().unwrap_or_else(|| normal.to_vec());
+    if let Ok(as_sent) = choose_by(policy, target, request, now)
+        && as_sent.index == choice.index
+        && *normalise(as_sent.target.as_deref().unwrap_or(target)) == *normal_result
+    {
+        return Ok(as_sent);
+    }
+    Ok(Choice { target: Some(normal_result), ..choice })
+}
+
+fn choose_by(policy: &Versioning, target: &[u8], request: &impl Headers, now: i64) -> Result<Choice, Problem> {
     let mut reader = Reader { policy, now, vary: Vec::new(), stripped: None };
     let named = policy.by.iter().find_map(|source| reader.read(*source, target, request));
     let mut headers = HeaderList::new();
@@ -131,9 +151,16 @@ fn text(escaped: &[u8]) -> String {
 }
 
 pub fn query_value(target: &[u8], parameter: &str) -> Option<String> {
-    split_query(target).1.get(1..)?.split(|&byte| byte == b'&').find_map(|pair| {
+    query_values(target, parameter).next()
+}
+
+pub fn query_values(target: &[u8], parameter: &str) -> impl Iterator<Item = String> {
+    let query = split_query(target).1.get(1..).unwrap_or_default();
+    query.split(|&byte| byte == b'&').filter_map(move |pair| {
         let mut parts = pair.splitn(2, |&byte| byte == b'=');
-        (text(parts.next()?) == parameter).then(|| text(parts.next().unwrap_or_default()))
+        let name = parts.next()?;
+        let is_wanted = name == parameter.as_bytes() || (name.contains(&b'%') && text(name) == parameter);
+        is_wanted.then(|| text(parts.next().unwrap_or_default()))
     })
 }
 
@@ -196,5 +223,7 @@ mod tests {
         };
         assert_eq!(strip("/api", "/api/v2/a%2Fb?x=1"), "/api/a%2Fb?x=1");
         assert_eq!(strip("/", "/v2?x=1"), "/?x=1");
+        assert_eq!(strip("/", "/v2/a//%7Eb"), "/a//%7Eb");
+        assert_eq!(strip("/", "/v1/../v2/a"), "/a");
     }
 }

@@ -9,11 +9,11 @@ use std::sync::Arc;
 pub use credential::{Credential, fingerprint};
 use serde_json::Value;
 
-use crate::access::lists_method;
-use crate::path::Path;
+use crate::path::{Path, normalise};
 use crate::policy::{Auth, Rule};
+use crate::reading::{Passage, Reading};
 use crate::reply::{HeaderList, Problem, Reason};
-use crate::{API_CLIENT_HEADER, CLIENT_HEADER, Headers};
+use crate::{API_CLIENT_HEADER, CLIENT_HEADER, Headers, NoHeaders};
 
 pub const WRONG_PASSWORD: &str = "The user or the password is wrong.";
 
@@ -50,24 +50,55 @@ pub struct Targets<'a> {
     pub unversioned: Option<&'a [u8]>,
 }
 
-/// `None` for a public request. A route may rewrite the path, so a rule applies if any form of it matches, and a path
-/// is public only if what the service gets is.
+/// What a gateway asks of a request.
+#[derive(Debug, PartialEq)]
+pub enum Need {
+    Nothing,
+    /// Only the normal form of the path is public, so the service must get that.
+    NormalPath,
+    Credentials(Demand),
+}
+
+/// A route may rewrite the path, so a path is public only if what the service gets is. `outer` and `inner` are as in
+/// [`Targets`].
+pub fn need(auth: &Auth, reading: &Reading, outer: &[u8], inner: &[u8]) -> Need {
+    let rules = applicable_rules(auth, |rule| reading.possibly(&rule.methods, &rule.path_prefix));
+    if rules.is_empty() {
+        if is_public(auth, outer, inner) {
+            return Need::Nothing;
+        }
+        if is_public(auth, &normalise(outer), &normalise(inner)) {
+            return Need::NormalPath;
+        }
+    }
+    Need::Credentials(Demand { rules })
+}
+
+/// Like [`need`], by the method and the paths alone. `None` for a request that is public as it is.
 pub fn demand(auth: &Auth, method: &[u8], targets: &Targets) -> Option<Demand> {
-    let exposed = |target: &[u8]| [auth.stripped_prefix.as_bytes(), target].concat();
-    let (exposed_inner, exposed_unversioned) = (exposed(targets.inner), targets.unversioned.map(exposed));
-    let [outer, inner, exposed] = [targets.outer, targets.inner, &exposed_inner].map(Path::new);
-    let unversioned: Vec<_> =
-        targets.unversioned.into_iter().chain(exposed_unversioned.as_deref()).map(Path::new).collect();
-    let applies = |rule: &Rule| {
-        // Most servers answer HEAD with their handler for GET.
-        (lists_method(&rule.methods, method) || (method == b"HEAD" && lists_method(&rule.methods, b"GET")))
-            && [&outer, &inner, &exposed].into_iter().chain(&unversioned).any(|it| it.possibly_under(&rule.path_prefix))
+    let Targets { outer, inner, unversioned } = *targets;
+    let read = |inner| {
+        let stripped_prefix = &auth.stripped_prefix;
+        let passage = Passage { method, outer, inner, stripped_prefix, version: None, grpc_methods: &[] };
+        Reading::at_gateway(&passage, &NoHeaders)
     };
-    let rules: Vec<_> =
-        auth.rules.iter().enumerate().filter(|(_, rule)| applies(rule)).map(|(index, _)| index).collect();
-    let is_public =
+    let readings: Vec<_> = [inner].into_iter().chain(unversioned).map(read).collect();
+    let rules = applicable_rules(auth, |rule| {
+        readings.iter().any(|reading| reading.possibly(&rule.methods, &rule.path_prefix))
+    });
+    (!rules.is_empty() || !is_public(auth, outer, inner)).then_some(Demand { rules })
+}
+
+fn applicable_rules(auth: &Auth, applies: impl Fn(&Rule) -> bool) -> Vec<usize> {
+    auth.rules.iter().enumerate().filter(|(_, rule)| applies(rule)).map(|(index, _)| index).collect()
+}
+
+fn is_public(auth: &Auth, outer: &[u8], inner: &[u8]) -> bool {
+    let exposed = [auth.stripped_prefix.as_bytes(), inner].concat();
+    let [outer, inner, exposed] = [outer, inner, &exposed].map(Path::new);
+    let covers =
         |prefix: &String| exposed.surely_under(prefix) || (outer.surely_under(prefix) && inner.surely_under(prefix));
-    (!rules.is_empty() || !auth.public_paths.iter().any(is_public)).then_some(Demand { rules })
+    auth.public_paths.iter().any(covers)
 }
 
 impl Demand {
