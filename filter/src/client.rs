@@ -5,6 +5,37 @@ use std::net::{IpAddr, SocketAddr};
 use crate::policy::Guards;
 use crate::reply::{Problem, Reason};
 
+/// Applications believe these about the URL or the client, since they expect a proxy to have set them. Envoy sees to
+/// `X-Forwarded-For` and `X-Forwarded-Proto`.
+pub const FORWARDING_HEADERS: [&str; 14] = [
+    "forwarded",
+    "x-forwarded-host",
+    "x-forwarded-path",
+    "x-forwarded-port",
+    "x-forwarded-prefix",
+    "x-forwarded-protocol",
+    "x-forwarded-scheme",
+    "x-forwarded-server",
+    "x-forwarded-ssl",
+    "x-forwarded-uri",
+    "x-host",
+    "x-original-url",
+    "x-real-ip",
+    "x-rewrite-url",
+];
+
+/// Whether only a trusted hop may send this header. With underscores, Envoy would miss its own two as well.
+pub fn is_forwarding_header(name: &[u8]) -> bool {
+    let is_disguised =
+        name.contains(&b'_') && ["x-forwarded-for", "x-forwarded-proto"].iter().any(|own| spells(name, own));
+    is_disguised || FORWARDING_HEADERS.iter().any(|own| spells(name, own))
+}
+
+/// CGI-style servers read `_` as `-`.
+fn spells(name: &[u8], dashed: &str) -> bool {
+    name.len() == dashed.len() && name.iter().map(|&byte| if byte == b'_' { b'-' } else { byte }).eq(dashed.bytes())
+}
+
 /// Each trusted hop has appended its own peer to `X-Forwarded-For`. Whatever stands before that is the client's claim.
 pub fn address(peer: IpAddr, forwarded_for: &[u8], trusted_hops: u8) -> IpAddr {
     let entry =
@@ -38,10 +69,8 @@ pub fn check_size(guards: &Guards, body_bytes: u64) -> Result<(), Problem> {
     guards.max_body_bytes.filter(|most| body_bytes > *most).map_or(Ok(()), refuse)
 }
 
-/// CGI-style servers read `_` as `-`, so that spelling is reserved too.
 pub fn is_reserved(guards: &Guards, name: &[u8]) -> bool {
-    let dashed = || name.iter().map(|&byte| if byte == b'_' { b'-' } else { byte });
-    guards.reserved_headers.iter().any(|reserved| dashed().eq(reserved.bytes()))
+    guards.reserved_headers.iter().any(|reserved| spells(name, reserved))
 }
 
 #[cfg(test)]

@@ -85,7 +85,7 @@ impl Reader<'_> {
         let counted = (limits.iter().filter(|(_, spec)| spec.key.from == KeySource::JwtClaim))
             .filter_map(|(meta, spec)| Some((spec.key.name.as_ref()?.to_string(), claim_header(&meta.key.name))));
         filter::Auth {
-            stripped_prefix: if expose.strip_prefix { expose.path_prefix.trimmed().into() } else { String::new() },
+            stripped_prefix: expose.stripped_prefix().into(),
             public_paths: auth.public_paths.iter().map(|path| path.trimmed().into()).collect(),
             rules: auth.rules.iter().map(rule).collect(),
             claim_headers: declared

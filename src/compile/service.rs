@@ -9,10 +9,13 @@ use super::resolve::Shape;
 use super::{aggregates, children, fallback, guards, identity, policy, resilience, translation};
 use crate::api::api_version::ApiVersionSpec;
 use crate::api::circuit_policy::CircuitPolicySpec;
+use crate::api::expose::Expose;
 use crate::api::mesh_service::{Algorithm, MeshServiceSpec, Mtls};
 use crate::api::rate_limit::{Place, RateLimitSpec};
-use crate::model::policy::{ALL_PODS, Allow, Cache, Gate, Idempotency, Inbound};
-use crate::model::{Audience, Balancing, Endpoint, Key, Mesh, Protocol, Server, Service, Subset, TUNNEL_PORT};
+use crate::model::policy::{ALL_PODS, Allow, Cache, Gate, Idempotency, Inbound, Key as LimitKey, Limit};
+use crate::model::{
+    Audience, Balancing, Descriptors, Endpoint, Key, Mesh, Protocol, Server, Service, Subset, TUNNEL_PORT,
+};
 use crate::source::store::in_namespace;
 use crate::source::{Pod, Store};
 
@@ -71,6 +74,7 @@ pub fn compile(store: &Store, mesh: &Mesh, suspended: &BTreeSet<Key>, key: &Key,
         callers: callers.into_iter().collect(),
         guard,
     };
+    let gate = gate(store, key, spec, limits_at(Place::Gateway), &server.guard.limits, descriptors.as_deref());
     let mut endpoints = endpoints(store, &shape, &account, &versions);
     endpoints.values_mut().filter(|_| is_suspended).for_each(Vec::clear);
     let mut service_resilience = resilience::compile(None, None);
@@ -92,17 +96,7 @@ pub fn compile(store: &Store, mesh: &Mesh, suspended: &BTreeSet<Key>, key: &Key,
         versioning: policy::versioning(spec.versioning.as_ref(), &versions),
         resilience: service_resilience,
         version_resilience,
-        gate: Gate {
-            guards: guards::compile(store, key, spec.expose.as_ref(), &fallback::chain(store, key)).0,
-            limits: limits_at(Place::Gateway),
-            cache: spec
-                .expose
-                .as_ref()
-                .and_then(|it| it.cache.as_ref())
-                .map(|it| Cache { default_ttl_ns: it.default_ttl.nanos(), max_entry_bytes: it.max_entry_size.bytes() }),
-            aggregates: aggregates::compile(store, key, spec.expose.as_ref()).0,
-            translates: descriptors.is_some(),
-        },
+        gate,
         descriptors,
         canaries: versions
             .iter()
@@ -111,6 +105,40 @@ pub fn compile(store: &Store, mesh: &Mesh, suspended: &BTreeSet<Key>, key: &Key,
         stands_in: sources.len() > 1,
         endpoints,
     })
+}
+
+fn gate(
+    store: &Store,
+    key: &Key,
+    spec: &MeshServiceSpec,
+    limits: Vec<Limit>,
+    service_limits: &[Limit],
+    descriptors: Option<&Descriptors>,
+) -> Gate {
+    let expose = spec.expose.as_ref();
+    let cache = expose.and_then(|expose| expose.cache.as_ref());
+    let mut gate = Gate {
+        guards: guards::compile(store, key, expose, &fallback::chain(store, key)).0,
+        limits,
+        cache: cache
+            .map(|it| Cache { default_ttl_ns: it.default_ttl.nanos(), max_entry_bytes: it.max_entry_size.bytes() }),
+        aggregates: aggregates::compile(store, key, expose).0,
+        translates: descriptors.is_some(),
+        ..Gate::default()
+    };
+
+    if gate.guards.auth.is_some() {
+        let by_address = service_limits.iter().filter(|limit| limit.key == LimitKey::ClientIp);
+        gate.login_limits = by_address.map(|limit| Limit { global: None, ..limit.clone() }).collect();
+    }
+    if !gate.limits.is_empty() {
+        gate.stripped_prefix = expose.map(Expose::stripped_prefix).unwrap_or_default().into();
+    }
+    let has_rules = gate.guards.auth.as_ref().is_some_and(|auth| !auth.rules.is_empty());
+    if let Some(descriptors) = descriptors.filter(|_| has_rules || !gate.limits.is_empty()) {
+        gate.grpc_methods = descriptors.methods.clone();
+    }
+    gate
 }
 
 fn allow(key: &Key, spec: &MeshServiceSpec) -> Vec<Allow> {

@@ -5,6 +5,9 @@ use std::time::Duration;
 use super::{Key, Protocol};
 use crate::pki::Credential;
 
+/// How long a gateway keeps a stream or a connection on which nothing moves.
+pub const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_mins(5);
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Gateway {
     pub sites: Vec<(Site, Vec<Host>)>,
@@ -47,6 +50,8 @@ pub struct Route {
     pub new_host: Option<String>,
     pub new_path: Option<NewPath>,
     pub action: Action,
+    /// If it is not the default. Zero is no limit.
+    pub idle_timeout: Option<Duration>,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -14,8 +14,8 @@ use std::sync::Arc;
 
 pub use bowline_filter::policy;
 pub use gateway::{
-    Action, Backend, Conditions, Destination, Edits, Gateway, HeaderEdits, Host, NewPath, PathMatch, PlainService,
-    Route, Site, Termination,
+    Action, Backend, Conditions, DEFAULT_IDLE_TIMEOUT, Destination, Edits, Gateway, HeaderEdits, Host, NewPath,
+    PathMatch, PlainService, Route, Site, Termination,
 };
 pub use identity::{KeyAlgorithm, Terms, Trust, TrustDomain};
 use serde::{Deserialize, Serialize};

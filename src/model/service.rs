@@ -36,6 +36,8 @@ pub struct Descriptors {
     /// An encoded `FileDescriptorSet`.
     pub set: Vec<u8>,
     pub services: Vec<String>,
+    /// Those that have JSON paths of their own.
+    pub methods: Vec<policy::GrpcMethod>,
 }
 
 impl Service {
@@ -150,6 +152,7 @@ pub struct Retry {
     pub backoff_base: Duration,
     pub backoff_max: Duration,
     pub statuses: Vec<u32>,
+    pub grpc_codes: Vec<u16>,
     /// The methods that are repeated after an application has seen them too.
     pub methods: Vec<String>,
     pub budget_percent: Option<u32>,

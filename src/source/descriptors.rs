@@ -12,6 +12,7 @@ use serde_json::Value;
 
 use super::Meta;
 use crate::model::Descriptors;
+use crate::model::policy::GrpcMethod;
 
 const KEY: &str = "descriptor.pb";
 const HOW: &str = "write it with protoc --include_imports --descriptor_set_out";
@@ -51,13 +52,20 @@ fn read(set: Vec<u8>) -> Result<Descriptors, String> {
     let pool = std::panic::catch_unwind(|| DescriptorPool::decode(&*set).map_err(|error| error.to_string()));
     let pool =
         pool.unwrap_or(Err("it is malformed".into())).map_err(|why| format!("{KEY} cannot be used: {why:.300}"))?;
+    let mut methods = Vec::new();
     for method in pool.services().flat_map(|service| service.methods().collect::<Vec<_>>()) {
         let rule = Options::decode(&*method.options().encode_to_vec()).ok().and_then(|options| options.http);
-        rule.map_or(Ok(()), |rule| check(&method, &rule))
-            .map_err(|why| format!("{:.200} has {why}", method.full_name()))?;
+        let Some(rule) = rule else { continue };
+        check(&method, &rule).map_err(|why| format!("{:.200} has {why}", method.full_name()))?;
+        let path = format!("/{}/{}", method.parent_service().full_name(), method.name());
+        methods.push(GrpcMethod { path, bindings: bindings(&rule) });
     }
     let services: Vec<_> = pool.services().map(|service| service.full_name().into()).collect();
-    if services.is_empty() { Err(format!("{KEY} has no service; {HOW}")) } else { Ok(Descriptors { set, services }) }
+    if services.is_empty() {
+        Err(format!("{KEY} has no service; {HOW}"))
+    } else {
+        Ok(Descriptors { set, services, methods })
+    }
 }
 
 /// Of a method.
@@ -67,10 +75,10 @@ struct Options {
     http: Option<HttpRule>,
 }
 
-/// As much of `google.api.HttpRule` as can be wrong.
+/// As much of `google.api.HttpRule` as can be wrong, or leads to a method.
 #[derive(Message)]
 struct HttpRule {
-    #[prost(oneof = "Pattern", tags = "2, 3, 4, 5, 6")]
+    #[prost(oneof = "Pattern", tags = "2, 3, 4, 5, 6, 8")]
     pattern: Option<Pattern>,
     #[prost(string, tag = "7")]
     body: String,
@@ -92,15 +100,53 @@ enum Pattern {
     Delete(String),
     #[prost(string, tag = "6")]
     Patch(String),
+    #[prost(message, tag = "8")]
+    Custom(CustomPattern),
+}
+
+#[derive(Message)]
+struct CustomPattern {
+    #[prost(string, tag = "1")]
+    kind: String,
+    #[prost(string, tag = "2")]
+    path: String,
+}
+
+impl Pattern {
+    fn method_and_path(&self) -> (&str, &str) {
+        match self {
+            Self::Get(path) => ("GET", path),
+            Self::Put(path) => ("PUT", path),
+            Self::Post(path) => ("POST", path),
+            Self::Delete(path) => ("DELETE", path),
+            Self::Patch(path) => ("PATCH", path),
+            Self::Custom(custom) => (&custom.kind, &custom.path),
+        }
+    }
+}
+
+/// Each with its variables replaced by what they match: `/{name=shelves/*}/{id}` becomes `/shelves/*/*`.
+fn bindings(rule: &HttpRule) -> Vec<(String, String)> {
+    let without_variables = |path: &str| {
+        let mut pieces = path.split('{');
+        let mut template = pieces.next().unwrap_or_default().to_owned();
+        for (variable, rest) in pieces.filter_map(|piece| piece.split_once('}')) {
+            template += variable.split_once('=').map_or("*", |(_, pattern)| pattern);
+            template += rest;
+        }
+        template
+    };
+    let own = rule.pattern.iter().map(Pattern::method_and_path);
+    let own = own.map(|(method, path)| (method.to_owned(), without_variables(path)));
+    own.chain(rule.additional_bindings.iter().flat_map(bindings)).collect()
 }
 
 fn check(method: &MethodDescriptor, rule: &HttpRule) -> Result<(), String> {
-    use Pattern::{Delete, Get, Patch, Post, Put};
     static TEMPLATE: LazyLock<Option<Regex>> = LazyLock::new(|| {
         let plain = r"(\*\*?|[^/{}*:]+)";
         Regex::new(&format!(r"^(/|(/({plain}|\{{[\w.]+(={plain}(/{plain})*)?\}}))+(:[^/{{}}:]+)?)$")).ok()
     });
-    if let Some(Get(path) | Put(path) | Post(path) | Delete(path) | Patch(path)) = &rule.pattern
+    if let Some((_, path)) = rule.pattern.as_ref().map(Pattern::method_and_path)
         && !TEMPLATE.as_ref().is_some_and(|template| template.is_match(path))
     {
         return Err(format!("the path {path:.200}, which is no template such as /orders/{{id}}"));

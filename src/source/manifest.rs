@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::decode::{self, UNKNOWN_FIELD, UnknownFields, typed};
-use super::object::Labels;
+use super::object::{Labels, MEMORY_LIMIT_ANNOTATION};
 use super::{Kind, Object, Pod, Subject};
 use crate::api::text::{Label, Name};
 use crate::api::value::Int;
@@ -118,8 +118,10 @@ fn workload(kind: Kind, metadata: ObjectMeta, value: &Value, local: bool) -> Res
         typed::<Name>(&format!("{field}spec.serviceAccountName"), account, UnknownFields::Ignore)?;
     }
     let (applications, warning) = if local { applications(value)? } else { Default::default() };
-    // Annotations change with each rollout, and would make new replicas for nothing.
-    let template = decode::pod(&ObjectMeta { labels: Some(labels), annotations: None, ..metadata }, template);
+    // Other annotations change with each rollout, and would make new replicas for nothing.
+    let memory_limit = template["metadata"]["annotations"][MEMORY_LIMIT_ANNOTATION].as_str();
+    let annotations = memory_limit.map(|limit| [(MEMORY_LIMIT_ANNOTATION.into(), limit.into())].into());
+    let template = decode::pod(&ObjectMeta { labels: Some(labels), annotations, ..metadata }, template);
     Ok(template.map(|template| Workload { template, applications, warning }))
 }
 

@@ -21,6 +21,8 @@ pub const PROXY_CONTAINER: &str = "bowline-proxy";
 /// Names the Gateway that a pod is a replica of.
 pub const GATEWAY_LABEL: &str = "bowline.dev/gateway";
 
+/// On a pod: the memory limit of its sidecar.
+pub const MEMORY_LIMIT_ANNOTATION: &str = "bowline.dev/proxy-memory-limit";
 /// With the value `bowline`, it is on everything that Bowline makes.
 pub const MANAGED_BY_LABEL: &str = "app.kubernetes.io/managed-by";
 /// A digest of what Bowline applied to an object that it made.

@@ -1,20 +1,24 @@
 //! A request from outside on its way to a service: its address, its size, its credentials and then the limits.
 
-use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
+
+use lru::LruCache;
 
 use super::abi::{Exchange, Side};
 use super::aggregate::Gathering;
 use super::cache::Visit;
-use super::limits::{Admission, Limits};
+use super::limits::{Admission, Counted, Limits};
 use super::unix_time;
 use crate::auth::question::{self, Answer, Question};
-use crate::auth::{self, Bearer, Credential, Demand, Targets, WRONG_PASSWORD, fingerprint};
+use crate::auth::{self, Bearer, Credential, Demand, Need, WRONG_PASSWORD, fingerprint};
 use crate::cache::Ask;
-use crate::path::Path;
-use crate::policy::{self, Auth, Guards, Versioning};
+use crate::limit::Client;
+use crate::path::normalise;
+use crate::policy::{self, Auth, GrpcMethod, Guards, Versioning};
+use crate::reading::{Passage, Reading};
 use crate::reply::{Problem, Reason, Reply};
-use crate::{CLIENT_IP_HEADER, EDGE_PATH_HEADER, Headers, PART_HEADER, client, cors, lock, version};
+use crate::{CLIENT_IP_HEADER, EDGE_PATH_HEADER, Headers, PART_HEADER};
+use crate::{client, cors, lock, sender, version};
 
 const REMEMBERED: usize = 4096;
 /// So that a key which the issuer has withdrawn does not stay in use for as long as its tokens last.
@@ -24,11 +28,27 @@ pub struct Gate {
     service: String,
     pub guards: Guards,
     pub limits: Limits,
+    login_limits: Limits,
+    stripped_prefix: String,
+    grpc_methods: Vec<GrpcMethod>,
     cache: Option<policy::Cache>,
     aggregates: Vec<policy::Aggregate>,
     pub translates: bool,
     /// By the header's fingerprint, each with the time at which it is checked again. A new policy starts with none.
-    verified: Mutex<HashMap<String, (Arc<Bearer>, i64)>>,
+    verified: Mutex<LruCache<String, (Arc<Bearer>, i64)>>,
+}
+
+/// A request as the gate's rules and limits see it, from before its version was taken off the path.
+pub struct Arrival {
+    reading: Reading<'static>,
+    version: Option<String>,
+}
+
+impl Arrival {
+    fn counted<'a>(&'a self, exchange: &'a Exchange) -> Counted<'a> {
+        let client = Client { caller: None, ip: exchange.first(Side::Request, CLIENT_IP_HEADER), headers: exchange };
+        Counted { reading: &self.reading, version: self.version.as_deref().map(str::as_bytes), client }
+    }
 }
 
 pub enum Entry {
@@ -46,19 +66,47 @@ pub struct Inquiry {
 }
 
 impl Gate {
-    pub fn new(service: &str, policy::Gate { guards, limits, cache, aggregates, translates }: policy::Gate) -> Self {
+    pub fn new(service: &str, policy: policy::Gate) -> Self {
+        let stripped_prefix = match &policy.guards.auth {
+            Some(auth) => auth.stripped_prefix.clone(),
+            None => policy.stripped_prefix,
+        };
         Self {
             service: service.into(),
-            guards,
-            limits: Limits::new(service, limits),
-            cache,
-            aggregates,
-            translates,
-            verified: Mutex::default(),
+            guards: policy.guards,
+            limits: Limits::new(service, policy.limits),
+            login_limits: Limits::new(service, policy.login_limits),
+            stripped_prefix,
+            grpc_methods: policy.grpc_methods,
+            cache: policy.cache,
+            aggregates: policy.aggregates,
+            translates: policy.translates,
+            verified: Mutex::new(LruCache::unbounded()),
         }
     }
 
-    pub fn enter(&self, exchange: &mut Exchange, versioning: Option<&Versioning>) -> Result<Entry, Problem> {
+    /// `None` if the gate has nothing that would look at it.
+    pub fn read(&self, exchange: &Exchange, versioning: Option<&Versioning>) -> Option<Arrival> {
+        if self.guards.auth.is_none() && self.limits.is_empty() {
+            return None;
+        }
+
+        let inner = exchange.first(Side::Request, ":path").unwrap_or_default();
+        let choice = versioning.and_then(|versioning| version::choose(versioning, inner, exchange, unix_time()).ok());
+        let version = versioning.zip(choice.as_ref());
+        let passage = Passage {
+            method: exchange.first(Side::Request, ":method").unwrap_or_default(),
+            outer: outer_path(exchange),
+            inner,
+            stripped_prefix: &self.stripped_prefix,
+            version,
+            grpc_methods: &self.grpc_methods,
+        };
+        let chosen = version.and_then(|(versioning, choice)| versioning.versions.get(choice.index));
+        Some(Arrival { reading: Reading::at_gateway(&passage, exchange), version: chosen.map(|it| it.name.clone()) })
+    }
+
+    pub fn enter(&self, exchange: &mut Exchange, arrival: Option<&Arrival>) -> Result<Entry, Problem> {
         let guards = &self.guards;
         if !guards.reserved_headers.is_empty() {
             exchange.remove_where(Side::Request, |name| client::is_reserved(guards, name));
@@ -70,15 +118,27 @@ impl Gate {
         }
         client::check_size(guards, exchange.number(Side::Request, "content-length").unwrap_or(0))?;
 
-        let Some(auth) = &guards.auth else { return Ok(Entry::Granted) };
+        let (Some(auth), Some(arrival)) = (&guards.auth, arrival) else { return Ok(Entry::Granted) };
         let inner = exchange.first(Side::Request, ":path").unwrap_or_default();
-        let versioning = versioning.filter(|it| it.strip_path && !auth.rules.is_empty());
-        let unversioned = versioning.and_then(|it| version::choose(it, inner, exchange, unix_time()).ok()?.target);
-        let targets = Targets { outer: outer_path(exchange), inner, unversioned: unversioned.as_deref() };
-        match auth::demand(auth, method, &targets) {
-            Some(demand) => self.authenticate(exchange, auth, demand),
-            None => Ok(Entry::Granted),
+        match auth::need(auth, &arrival.reading, outer_path(exchange), inner) {
+            Need::Nothing => Ok(Entry::Granted),
+            Need::NormalPath => {
+                let normal = normalise(inner).into_owned();
+                exchange.set(Side::Request, ":path", &normal);
+                Ok(Entry::Granted)
+            }
+            Need::Credentials(demand) => {
+                // Before the check, or a right guess would still stand out among the refusals.
+                self.limits.screen_address(&arrival.counted(exchange))?;
+                self.login_limits.screen_address(&arrival.counted(exchange))?;
+                self.authenticate(exchange, auth, demand)
+            }
         }
+    }
+
+    pub fn count_failed_login(&self, exchange: &Exchange, arrival: &Arrival) -> Result<Admission, Problem> {
+        self.login_limits.admit(&arrival.counted(exchange))?;
+        self.limits.admit_by_address(&arrival.counted(exchange))
     }
 
     fn authenticate(&self, exchange: &mut Exchange, auth: &Auth, demand: Demand) -> Result<Entry, Problem> {
@@ -135,9 +195,9 @@ impl Gate {
     fn remember(&self, fingerprint: String, bearer: Bearer, until: i64) -> Arc<Bearer> {
         let (mut verified, bearer) = (lock(&self.verified), Arc::new(bearer));
         if verified.len() >= REMEMBERED {
-            verified.clear();
+            verified.pop_lru();
         }
-        verified.insert(fingerprint, (bearer.clone(), until));
+        verified.put(fingerprint, (bearer.clone(), until));
         bearer
     }
 
@@ -165,16 +225,20 @@ impl Gate {
     /// Once the version is chosen. `name` tells the service's ports apart.
     pub fn visit(&self, exchange: &Exchange, name: &str, complete: bool) -> Option<Visit> {
         let (policy, key) = (self.cache?, self.guards.auth.as_ref().and_then(|auth| auth.api_key.as_ref()));
-        let ask = Ask::new(name, outer_path(exchange), key.map(|it| &*it.header), exchange);
+        let mut ask = Ask::new(name, outer_path(exchange), key.map(|it| &*it.header), exchange);
+        ask.has_credential |= exchange.pairs(Side::Request).any(|(name, _)| sender::names_credential(name));
         Some(Visit::new(policy, self.limits.meter.clone(), ask, exchange, complete))
     }
 
     /// The last step that knows the path as the client sent it.
-    pub fn limit(&self, exchange: &mut Exchange) -> Result<Admission, Problem> {
-        let (client_ip, path) = (exchange.first(Side::Request, CLIENT_IP_HEADER), Path::new(outer_path(exchange)));
-        let admission = self.limits.admit(exchange, None, client_ip, &path);
-        [EDGE_PATH_HEADER, PART_HEADER].iter().for_each(|name| exchange.remove(Side::Request, name));
-        admission
+    pub fn limit(&self, exchange: &mut Exchange, arrival: Option<&Arrival>) -> Result<Admission, Problem> {
+        for name in [EDGE_PATH_HEADER, PART_HEADER] {
+            exchange.remove(Side::Request, name);
+        }
+        match arrival {
+            Some(arrival) => self.limits.admit(&arrival.counted(exchange)),
+            None => Ok(Admission::Granted(Vec::new())),
+        }
     }
 }
 

@@ -21,6 +21,36 @@ pub struct Gate {
     /// Envoy's filters behind this one turn JSON and gRPC-Web into gRPC.
     #[serde(skip_serializing_if = "is_default")]
     pub translates: bool,
+    /// What `expose` takes off the path, if a limit needs to know.
+    #[serde(skip_serializing_if = "is_default")]
+    pub stripped_prefix: String,
+    /// Those that JSON clients reach by other paths, if a rule or a limit needs to know.
+    #[serde(skip_serializing_if = "is_default")]
+    pub grpc_methods: Vec<GrpcMethod>,
+    /// The service's own limits by address. It never sees a failed login, so the gateway counts those for it.
+    #[serde(skip_serializing_if = "is_default")]
+    pub login_limits: Vec<Limit>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct GrpcMethod {
+    /// Such as `/shop.Orders/Get`.
+    pub path: String,
+    /// Pairs of an HTTP method and a template, in which `*` is one segment and `**` is all that follow.
+    pub bindings: Vec<(String, String)>,
+}
+
+/// The rule of a gateway that a request has matched.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct EdgeRule {
+    /// A digest of what it matches and of what it changes in a request.
+    pub id: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub replaces_prefix: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub timeout_ns: Option<u64>,
 }
 
 /// Leads to the gate of one port of a service.

@@ -6,8 +6,11 @@
 mod gate;
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 
-pub use gate::{Aggregate, ApiKey, Auth, Cache, Cors, Gate, Guards, Jwks, Jwt, Part, Rule, gate_cluster};
+pub use gate::{
+    Aggregate, ApiKey, Auth, Cache, Cors, EdgeRule, Gate, GrpcMethod, Guards, Jwks, Jwt, Part, Rule, gate_cluster,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::reply::Reason;
@@ -32,6 +35,8 @@ pub enum Policy {
         /// The size of the gateway's cache, if it is not the default.
         #[serde(default, skip_serializing_if = "is_default")]
         cache_bytes: Option<u64>,
+        #[serde(default, skip_serializing_if = "is_default")]
+        rule: Option<EdgeRule>,
     },
     /// Hands the request to the next hop.
     Forward,
@@ -45,6 +50,19 @@ pub enum Policy {
     },
     /// Answers with what the proxy has counted.
     Report,
+    /// Like `Forward`. While a proxy has it, connections from before tracing was turned on are asked to reconnect.
+    Traced,
+}
+
+/// A part of the addresses of all `Strict` services. A connection to one that the sidecar has no listener for is refused.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct StrictAddresses {
+    pub shard: u8,
+    #[serde(skip_serializing_if = "is_default")]
+    pub http: Vec<SocketAddr>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub tcp: Vec<SocketAddr>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -82,6 +100,18 @@ pub struct Protection {
     /// Inclusive ranges of the statuses that count as a failed call.
     #[serde(default, skip_serializing_if = "is_default")]
     pub failure_statuses: Vec<(u16, u16)>,
+    /// The gRPC codes that do, if they are not [`FAILURE_GRPC_CODES`].
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub failure_grpc_codes: Option<Vec<u16>>,
+}
+
+/// UNKNOWN, DEADLINE_EXCEEDED, INTERNAL, UNAVAILABLE and DATA_LOSS. Any client can bring about the others.
+pub const FAILURE_GRPC_CODES: [u16; 5] = [2, 4, 13, 14, 15];
+
+impl Protection {
+    pub fn failure_grpc_codes(&self) -> &[u16] {
+        self.failure_grpc_codes.as_deref().unwrap_or(&FAILURE_GRPC_CODES)
+    }
 }
 
 /// The subset of a service that has no versions.

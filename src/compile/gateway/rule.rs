@@ -1,8 +1,11 @@
 //! One rule of a route, in the model's words.
 
+use std::time::Duration;
+
 use super::backend;
 use crate::api::gateway::{Filter, HeaderChanges, Match, MethodMatch, Mirror, PathChange, PathType, Rule};
-use crate::model::{Action, Backend, Conditions, Edits, HeaderEdits, NewPath, PathMatch, Route};
+use crate::compile::resolve::Shape;
+use crate::model::{Action, Backend, Conditions, DEFAULT_IDLE_TIMEOUT, Edits, HeaderEdits, NewPath, PathMatch, Route};
 use crate::source::{Kind, Store, Subject};
 
 const MILLION: u64 = 1_000_000;
@@ -49,8 +52,24 @@ pub fn routes(store: &Store, route: &Subject, rule: &Rule) -> Vec<Route> {
             PathChange::ReplaceFullPath { replace_full_path: path } => NewPath::Full(path.or_root().into()),
         }),
         action: action.clone(),
+        idle_timeout: idle_timeout(store, &action).filter(|timeout| *timeout != DEFAULT_IDLE_TIMEOUT),
     };
     if rule.matches.is_empty() { &everything } else { rule.matches.as_slice() }.iter().map(compile).collect()
+}
+
+/// The longest that one of the backends asks for. A request may also be quiet for as long as the rule lets it take.
+fn idle_timeout(store: &Store, action: &Action) -> Option<Duration> {
+    let Action::Forward { backends, timeout, .. } = action else { return None };
+    let of_backend = |backend: &Backend| {
+        let shape = Shape::of(store, &backend.destination.as_ref()?.service)?;
+        Some(shape.spec.expose.as_ref()?.idle_timeout.get())
+    };
+
+    let wishes: Vec<_> = backends.iter().map(|backend| of_backend(backend).unwrap_or(DEFAULT_IDLE_TIMEOUT)).collect();
+    if wishes.contains(&Duration::ZERO) {
+        return Some(Duration::ZERO);
+    }
+    wishes.into_iter().chain(*timeout).max()
 }
 
 fn millionths(mirror: &Mirror) -> u32 {

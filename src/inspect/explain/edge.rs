@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use bowline_filter::auth::{self, Bearer, Credential, Targets};
-use bowline_filter::path::split_query;
+use bowline_filter::auth::{self, Bearer, Credential, Need};
+use bowline_filter::path::{may_climb, normalise, split_query};
+use bowline_filter::reading::{Passage, Reading};
 use bowline_filter::reply::{Problem, Reason};
 use bowline_filter::{Headers, aggregate, client, cors, version};
 use jiff::Timestamp;
@@ -19,7 +20,7 @@ use crate::source::{Kind, Subject};
 
 impl Walk<'_> {
     pub(super) fn enter(&mut self, gateway: &Key, sites: &[&(Site, Vec<Host>)]) -> Result<(), Stop> {
-        let Some(route) = choose(sites, &self.request) else {
+        let Some(route) = settle(sites, &mut self.request) else {
             let problem = Problem::new(404, Reason::NoRoute, "No route matches.".into());
             return Err(self.refuse("Route", problem, &Subject::new(Kind::Gateway, gateway)));
         };
@@ -66,12 +67,13 @@ impl Walk<'_> {
                 false => Err(self.no_endpoints(503, "None is ready.", &subject)),
             };
         };
-        self.guard(meshed, &outer)?;
+        let reading = read(meshed, &self.request, &outer);
+        self.guard(meshed, &reading, &outer)?;
         let mut aggregates = meshed.gate.aggregates.iter().filter(|_| ["GET", "HEAD"].contains(&&*self.request.method));
         if let Some((aggregate, parameters)) =
             aggregates.find_map(|it| Some((it, aggregate::parameters(&it.path, &outer)?)))
         {
-            self.count(meshed, &meshed.gate.limits, &outer, "at the gateway");
+            self.count(meshed, &meshed.gate.limits, &reading, "at the gateway");
             for part in &aggregate.parts {
                 let service = part.cluster.as_deref().map_or("no service", |it| it.trim_start_matches("gate/"));
                 let result = format!(
@@ -85,10 +87,10 @@ impl Walk<'_> {
         }
         let caller = self.snapshot.mesh.trust_domain.id(&gateway_name(gateway));
         let mut ports = meshed.server.ports.iter().filter(|it| it.number == *port);
-        ports.try_for_each(|port| self.call(meshed, port, &caller, Some(&outer)))
+        ports.try_for_each(|port| self.call(meshed, port, &caller, Some(&reading)))
     }
 
-    fn guard(&mut self, service: &Service, outer: &[u8]) -> Result<(), Stop> {
+    fn guard(&mut self, service: &Service, reading: &Reading, outer: &[u8]) -> Result<(), Stop> {
         let (guards, subject) = (&service.gate.guards, Subject::new(Kind::MeshService, &service.server.key));
         self.explanation.service = Some(service.server.key.to_string());
         self.request.headers.retain(|(name, _)| !client::is_reserved(guards, name.as_bytes()));
@@ -111,12 +113,11 @@ impl Walk<'_> {
         client::check_size(guards, length.unwrap_or(0)).map_err(|it| self.refuse("Body", it, &subject))?;
 
         let Some(auth) = &guards.auth else { return Ok(()) };
-        let (inner, now) = (self.request.target.clone(), Timestamp::now().as_second());
-        let unversioned =
-            service.versioning.as_ref().and_then(|it| version::choose(it, &inner, &self.request, now).ok()?.target);
-        let Some(demand) =
-            auth::demand(auth, &method, &Targets { outer, inner: &inner, unversioned: unversioned.as_deref() })
-        else {
+        let need = auth::need(auth, reading, outer, &self.request.target);
+        if need == Need::NormalPath {
+            self.request.target = normalise(&self.request.target).into_owned();
+        }
+        let Need::Credentials(demand) = need else {
             self.note("Client", "The path is public", Some(&subject));
             return Ok(());
         };
@@ -159,6 +160,35 @@ impl Walk<'_> {
             }
         })
     }
+}
+
+fn read(service: &Service, request: &Request, outer: &[u8]) -> Reading<'static> {
+    let (gate, versioning) = (&service.gate, service.versioning.as_ref());
+    let now = Timestamp::now().as_second();
+    let choice = versioning.and_then(|versioning| version::choose(versioning, &request.target, request, now).ok());
+    let passage = Passage {
+        method: request.method.as_bytes(),
+        outer,
+        inner: &request.target,
+        stripped_prefix: gate.guards.auth.as_ref().map_or(&gate.stripped_prefix, |auth| &auth.stripped_prefix),
+        version: versioning.zip(choice.as_ref()),
+        grpc_methods: &gate.grpc_methods,
+    };
+    Reading::at_gateway(&passage, request)
+}
+
+/// The normal form of the path chooses the route. The request keeps its own form only if that leads the same way.
+fn settle<'a>(sites: &[&'a (Site, Vec<Host>)], request: &mut Request) -> Option<&'a Route> {
+    let as_sent = choose(sites, request);
+    let normal = normalise(&request.target).into_owned();
+    let sent = std::mem::replace(&mut request.target, normal);
+
+    let route = choose(sites, request)?;
+    let may_escape = matches!(route.new_path, Some(NewPath::Prefix(_))) && may_climb(&sent);
+    if as_sent == Some(route) && !may_escape {
+        request.target = sent;
+    }
+    Some(route)
 }
 
 fn choose<'a>(sites: &[&'a (Site, Vec<Host>)], request: &Request) -> Option<&'a Route> {

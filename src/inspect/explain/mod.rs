@@ -56,9 +56,12 @@ pub fn from_pod(snapshot: &Snapshot, pod: &Pod, request: Request) -> Result<Expl
     Ok(Walk::run(snapshot, request, |walk| {
         let (caller, subject) = (snapshot.mesh.trust_domain.id(&account), Subject::new(Kind::Pod, &pod.meta.key));
         walk.note("Caller", if pod.has_proxy { caller.clone() } else { "has no sidecar".into() }, Some(&subject));
-        match knows_it {
-            true => walk.call(service, port, &caller, None),
-            false => walk.arrive(service, port, None),
+        if knows_it {
+            walk.call(service, port, &caller, None)
+        } else if pod.has_proxy && !service.server.guard.permissive {
+            Err(walk.refuse_in_caller(service, port))
+        } else {
+            walk.arrive(service, port, None)
         }
     }))
 }

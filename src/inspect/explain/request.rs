@@ -2,12 +2,11 @@ use std::borrow::Cow;
 use std::net::IpAddr;
 
 use anyhow::{Context, Result};
-use bowline_filter::path::{decode, split_query};
 use bowline_filter::{Headers, RESERVED_PREFIXES};
 
 use crate::model::Site;
 
-/// As the first proxy has it, once it has normalised the path and removed what a client may not send.
+/// As the first proxy has it, once it has removed what a client may not send.
 pub struct Request {
     pub method: String,
     pub(super) secure: bool,
@@ -39,7 +38,7 @@ impl Request {
             secure: uri.scheme_str() == Some("https"),
             host: uri.host().unwrap_or_default().to_ascii_lowercase(),
             port: uri.port_u16(),
-            target: normalise(uri.path_and_query().map_or("/", |it| it.as_str()).as_bytes()),
+            target: uri.path_and_query().map_or("/", |it| it.as_str()).into(),
             headers,
             client_ip,
         })
@@ -57,26 +56,17 @@ impl Request {
 
 impl Headers for Request {
     fn get(&self, name: &str) -> Option<Cow<'_, [u8]>> {
+        match name {
+            ":method" => return Some(self.method.as_bytes().into()),
+            ":path" => return Some(self.target.as_slice().into()),
+            _ => {}
+        }
         let lines: Vec<_> =
             self.headers.iter().filter(|(own, _)| own == name).map(|(_, value)| value.as_str()).collect();
         (!lines.is_empty()).then(|| lines.join(",").into_bytes().into())
     }
-}
 
-/// As Envoy does it: needless escapes and dot segments go, and then empty segments.
-fn normalise(target: &[u8]) -> Vec<u8> {
-    let (path, query) = split_query(target);
-    let path = decode(path, |byte| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte));
-    let (mut segments, mut ends_in_slash) = (Vec::new(), true);
-    for segment in path.split(|byte| matches!(byte, b'/' | b'\\')).skip(1) {
-        ends_in_slash = matches!(segment, b"" | b"." | b"..");
-        match segment {
-            b"." => {}
-            b".." => _ = segments.pop(),
-            _ => segments.push(segment),
-        }
+    fn first_line(&self, name: &str) -> Option<Cow<'_, [u8]>> {
+        self.headers.iter().find(|(own, _)| own == name).map(|(_, value)| value.as_bytes().into())
     }
-    let named = segments.into_iter().filter(|segment| !segment.is_empty());
-    let parts = named.flat_map(|segment| [b"/", segment]).chain(ends_in_slash.then_some(b"/".as_slice()));
-    parts.chain([query]).flatten().copied().collect()
 }

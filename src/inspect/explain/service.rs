@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use bowline_filter::path::Path;
+use bowline_filter::reading::Reading;
 use bowline_filter::reply::{Problem, Reason};
 use bowline_filter::{Headers, VERSION_HEADER, access, idempotency, is_grpc, limit, version};
 use jiff::Timestamp;
@@ -17,21 +17,21 @@ use crate::model::{Port, Protocol, Resilience, Service, Subset};
 use crate::source::{Kind, Subject};
 
 impl Walk<'_> {
-    /// `outer` is the path that a gateway got.
+    /// `at_gateway` is the request as a gateway has read it.
     pub(super) fn call(
         &mut self,
         service: &Service,
         port: &Port,
         caller: &str,
-        outer: Option<&[u8]>,
+        at_gateway: Option<&Reading>,
     ) -> Result<(), Stop> {
         let key = &service.server.key;
         self.explanation.service = Some(key.to_string());
         let subset = if port.protocol == Protocol::Tcp { ALL_PODS.into() } else { self.choose_version(service)? };
-        if let Some(outer) = outer {
-            self.count(service, &service.gate.limits, outer, "at the gateway");
+        if let Some(reading) = at_gateway {
+            self.count(service, &service.gate.limits, reading, "at the gateway");
         }
-        if outer.is_some() && service.gate.cache.is_some() && ["GET", "HEAD"].contains(&&*self.request.method) {
+        if at_gateway.is_some() && service.gate.cache.is_some() && ["GET", "HEAD"].contains(&&*self.request.method) {
             self.note(
                 "Cache",
                 "A fresh stored response would answer here",
@@ -68,7 +68,7 @@ impl Walk<'_> {
         }
         let canary = canary.map(|percent| format!(", of which the canary gets {percent}%")).unwrap_or_default();
         self.note("Pods", format!("{} ready{canary}", pods.len()), Some(&subject));
-        if outer.is_some()
+        if at_gateway.is_some()
             && service.gate.translates
             && !self.request.get("content-type").is_some_and(|it| is_grpc(&it))
         {
@@ -82,14 +82,28 @@ impl Walk<'_> {
         self.arrive(service, port, Some(caller))
     }
 
+    /// The caller's sidecar knows only that the service is `Strict`.
+    pub(super) fn refuse_in_caller(&mut self, service: &Service, port: &Port) -> Stop {
+        let subject = Subject::new(Kind::MeshService, &service.server.key);
+        self.explanation.service = Some(subject.key.to_string());
+        let detail = "spec.allow does not list this caller, so the call does not leave its pod.";
+        if port.protocol == Protocol::Tcp {
+            self.note("Access", detail, Some(&subject));
+            return Stop;
+        }
+        self.refuse("Access", Problem::new(403, Reason::CallerNotAllowed, detail.into()), &subject)
+    }
+
     /// At the service's own sidecar. Without a `caller`, in plaintext.
     pub(super) fn arrive(&mut self, service: &Service, port: &Port, caller: Option<&str>) -> Result<(), Stop> {
         let (guard, subject) = (&service.server.guard, Subject::new(Kind::MeshService, &service.server.key));
         self.explanation.service = Some(subject.key.to_string());
-        let target = self.request.target.clone();
         if port.protocol != Protocol::Tcp {
-            let (method, path) = (self.request.method.as_bytes(), Path::new(&target));
-            access::check(guard, caller, method, &path).map_err(|problem| self.refuse("Access", problem, &subject))?;
+            let reading = Reading::new(self.request.method.as_bytes(), &self.request.target, &self.request);
+            let admitted = access::admit(guard, caller, &reading, &self.request);
+            if let Some(normal) = admitted.map_err(|problem| self.refuse("Access", problem, &subject))? {
+                self.request.target = normal;
+            }
         } else if !caller.map_or(guard.permissive, |caller| access::admits_connection(guard, caller)) {
             self.note(
                 "Access",
@@ -104,6 +118,7 @@ impl Walk<'_> {
             Some(&subject),
         );
         if port.protocol != Protocol::Tcp {
+            let target = self.request.target.clone();
             let identify =
                 |policy| idempotency::identify(policy, caller, self.request.method.as_bytes(), &target, &self.request);
             if guard
@@ -115,7 +130,8 @@ impl Walk<'_> {
             {
                 self.note("Key", "It is executed at most once; a repeat gets the first response", Some(&subject));
             }
-            self.count(service, &guard.limits, &target, "at the service");
+            let reading = Reading::new(self.request.method.as_bytes(), &target, &self.request);
+            self.count(service, &guard.limits, &reading, "at the service");
         }
         Ok(())
     }
@@ -141,15 +157,10 @@ impl Walk<'_> {
         Ok(name)
     }
 
-    pub(super) fn count(&mut self, service: &Service, limits: &[Limit], target: &[u8], place: &str) {
-        let request = limit::Request {
-            caller: None,
-            client_ip: None,
-            method: self.request.method.as_bytes(),
-            path: &Path::new(target),
-            headers: &self.request,
-        };
-        for limit in limits.iter().filter(|it| limit::matches(it, &request)).collect::<Vec<_>>() {
+    pub(super) fn count(&mut self, service: &Service, limits: &[Limit], reading: &Reading, place: &str) {
+        let version = self.request.get(VERSION_HEADER);
+        let applies = |limit: &&Limit| limit::applies(limit, reading, version.as_deref(), &self.request);
+        for limit in limits.iter().filter(applies).collect::<Vec<_>>() {
             let key = service.server.key.sibling(&limit.name);
             let in_force =
                 in_force::<crate::api::rate_limit::RateLimitSpec>(self.snapshot.store(), &service.server.key);
@@ -200,6 +211,8 @@ fn describe(Resilience { retry, ejection, protection, stand_in }: &Resilience) -
             format!("breaker ({:?}) opens at {}% failures for {}", it.mode, it.failure_rate, time(it.open_for_ns))
         }),
         (!retry.methods.is_empty()).then(|| format!("{} attempts for {}", retry.attempts, retry.methods.join(" "))),
+        (retry.methods.iter().any(|method| method == "POST") && !retry.grpc_codes.is_empty())
+            .then(|| format!("gRPC calls are retried on the codes {:?}", retry.grpc_codes)),
         protection.bulkhead.map(|it| format!("{} calls at once and {} queued", it.max_concurrent, it.max_queued)),
         ejection.as_ref().map(|it| format!("ejection after {} failures", it.consecutive_failures)),
         stand_in.as_ref().map(|it| format!("fallback to {}", it.service)),

@@ -57,6 +57,7 @@ async fn its_answers_are_what_real_traffic_gets() {
         "web GET stock/items/..%2Fadmin",
         "web GET closed/",
         "orders-v1 GET payments/",
+        "web GET payments/",
         "edge GET edge/shop/v1/x",
         "edge POST edge/shop/x",
         "edge GET edge/shopping",
@@ -90,13 +91,6 @@ async fn its_answers_are_what_real_traffic_gets() {
         outcomes.insert(reply.status);
     }
     assert_eq!(Vec::from_iter(outcomes), [200, 203, 301, 400, 401, 403, 404, 410, 503]);
-
-    // In a pod, a call to a service that does not allow it leaves as plaintext.
-    let stranger = dev.bowline("explain --from web payments/ mesh.yaml -o json").await.json();
-    assert_eq!(
-        stranger["reason"],
-        call(dev.inbound("payments", "http"), "payments/").send().await.header("bowline-reason")
-    );
 
     let table =
         bowline_test_support::cli::squeeze(&dev.bowline("explain --from orders-v1 payments/ mesh.yaml").await.text());
