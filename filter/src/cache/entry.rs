@@ -6,9 +6,11 @@ use std::time::SystemTime;
 use super::SECOND;
 use super::directives::{self, Directives};
 use crate::auth::fingerprint;
+use crate::client::FORWARDING_HEADERS;
+use crate::path::{normalise, split_query};
 use crate::policy::Cache;
 use crate::reply::{HeaderList, Reply, first};
-use crate::{Headers, REASON_HEADER, VERSION_HEADER};
+use crate::{EDGE_RULE_HEADER, Headers, REASON_HEADER, VERSION_HEADER};
 
 /// Those that `defaultTtl` applies to.
 const ORDINARY_STATUSES: [u16; 8] = [200, 203, 204, 300, 301, 308, 404, 410];
@@ -41,11 +43,23 @@ impl Ask {
         let text = |name| request.get(name).map(|value| String::from_utf8_lossy(&value).into_owned());
         let (wishes, target) =
             (Directives::parse(&text("cache-control").or(text("pragma")).unwrap_or_default()), header(":path"));
-        let (scheme, host, query) =
-            (header("x-forwarded-proto"), header("host").to_ascii_lowercase(), crate::path::split_query(&target).1);
+        let host = header("host").to_ascii_lowercase();
+        let edge_rule = header(EDGE_RULE_HEADER);
+        let mut rule_and_host = edge_rule.splitn(2, |byte| *byte == b' ');
+        let rule = rule_and_host.next().unwrap_or_default();
+        let outer_host = rule_and_host.next().map_or_else(|| host.clone(), <[u8]>::to_ascii_lowercase);
+
+        let (scheme, query) = (header("x-forwarded-proto"), split_query(&target).1);
+        let url = [service.as_bytes(), &scheme, &outer_host, &normalise(outer_path), query].join(&b'\n');
+        // A route may rewrite the request and add headers, and a trusted hop may say what the client's URL was.
+        let mut variant = [&*target, &header(VERSION_HEADER), outer_path, &host, rule].join(&b'\n');
+        for name in FORWARDING_HEADERS.into_iter().filter(|name| !["forwarded", "x-real-ip"].contains(name)) {
+            variant.extend([b"\n", &*header(name)].concat());
+        }
+        variant.extend(forwarded_url(&header("forwarded")));
         Self {
-            url: fingerprint(&[service.as_bytes(), &scheme, &host, outer_path, query].join(&b'\n')),
-            variant: fingerprint(&[&*target, &header(VERSION_HEADER)].join(&b'\n')),
+            url: fingerprint(&url),
+            variant: fingerprint(&variant),
             has_credential: CREDENTIAL_HEADERS.into_iter().chain(key_header).any(|name| request.get(name).is_some()),
             only_if_cached: wishes.has("only-if-cached"),
             no_store: wishes.has("no-store"),
@@ -60,6 +74,13 @@ impl Ask {
     pub fn insists(&self) -> bool {
         self.max_age == 0
     }
+}
+
+/// `Forwarded` without the addresses, which differ for every client.
+fn forwarded_url(header: &[u8]) -> Vec<u8> {
+    let header = header.to_ascii_lowercase();
+    let pairs = header.split(|byte| matches!(byte, b';' | b',')).map(<[u8]>::trim_ascii);
+    pairs.filter(|pair| !pair.starts_with(b"for=") && !pair.starts_with(b"by=")).collect::<Vec<_>>().join(&b';')
 }
 
 #[derive(Clone)]

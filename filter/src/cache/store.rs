@@ -48,6 +48,8 @@ struct Fetch<W> {
     variant: String,
     /// The URL was changed meanwhile, so the answer may be from before that.
     outdated: bool,
+    /// It takes too long for anybody to wait for it.
+    stalled: bool,
     waiters: Vec<W>,
 }
 
@@ -93,17 +95,30 @@ impl<W> Store<W> {
     pub fn join(&mut self, ask: &Ask, now: u64, waker: impl FnOnce() -> W) -> Option<Ticket> {
         let is_shareable = self.slots.peek(&ask.url).is_none_or(|slot| slot.unshareable_until <= now);
         let mut fetches = self.fetches.get_mut(&ask.url).filter(|_| is_shareable)?.iter_mut();
-        let fetch = fetches.find(|fetch| fetch.variant == ask.variant && !fetch.outdated)?;
+        let fetch = fetches.find(|fetch| fetch.variant == ask.variant && !fetch.outdated && !fetch.stalled)?;
         fetch.waiters.push(waker());
         Some(fetch.ticket.clone())
     }
 
     pub fn begin(&mut self, ask: &Ask) -> Ticket {
-        let fetch =
-            Fetch { ticket: Ticket::default(), variant: ask.variant.clone(), outdated: false, waiters: Vec::new() };
+        let fetch = Fetch {
+            ticket: Ticket::default(),
+            variant: ask.variant.clone(),
+            outdated: false,
+            stalled: false,
+            waiters: Vec::new(),
+        };
         let ticket = fetch.ticket.clone();
         self.fetches.entry(ask.url.clone()).or_default().push(fetch);
         ticket
+    }
+
+    /// Nobody waits for the call any more, though its answer may still be stored. Returns those who did.
+    pub fn abandon(&mut self, ask: &Ask, ticket: &Ticket) -> Vec<W> {
+        let mut fetches = self.fetches.get_mut(&ask.url).into_iter().flatten();
+        let Some(fetch) = fetches.find(|fetch| Arc::ptr_eq(&fetch.ticket.0, &ticket.0)) else { return Vec::new() };
+        fetch.stalled = true;
+        std::mem::take(&mut fetch.waiters)
     }
 
     /// Returns those who waited for the call.

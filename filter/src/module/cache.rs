@@ -3,12 +3,14 @@
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::SystemTime;
 
-use super::abi::{Body, Exchange, Side, Waker};
+use super::abi::{Body, Exchange, Side, Wake, Waker};
 use super::meters::SharedMeter;
 use super::now;
+use super::timer::Timer;
 use crate::cache::{Ask, Entry, Store, Ticket};
 use crate::meter::update;
 use crate::policy::Cache;
+use crate::reading::overrides_method;
 use crate::reply::{Problem, Reason, Reply, first};
 use crate::{Headers, lock};
 
@@ -17,6 +19,9 @@ pub static STORE: LazyLock<Mutex<Store<Waker>>> = LazyLock::new(Mutex::default);
 const STATUS_HEADER: &str = "cache-status";
 /// A request with one of these is the service's to answer.
 const BYPASSING_HEADERS: [&str; 5] = ["range", "if-range", "if-match", "if-unmodified-since", "upgrade"];
+/// How long a request waits for another's call. It then waits once more, for the one that takes that call's place.
+const WAIT_NS: u64 = 3_000_000_000;
+const MAX_TIMEOUTS: u8 = 2;
 
 pub enum Advice {
     Answer(Result<Reply, Problem>),
@@ -42,6 +47,9 @@ pub struct Visit {
     /// Why it goes to the service, in `Cache-Status`'s word.
     cause: &'static str,
     awaited: Option<Ticket>,
+    /// It runs across waits for calls whose clients hang up.
+    timer: Option<Timer>,
+    timeouts: u8,
     own: Option<Ticket>,
     /// What the service is asked to confirm.
     stale: Option<Arc<Entry>>,
@@ -53,18 +61,43 @@ impl Visit {
     /// `complete`: the request has no body.
     pub fn new(policy: Cache, meter: SharedMeter, ask: Ask, exchange: &Exchange, complete: bool) -> Self {
         let is_plain = complete && !ask.no_store && BYPASSING_HEADERS.iter().all(|name| exchange.get(name).is_none());
+        let target = exchange.first(Side::Request, ":path").unwrap_or_default();
         let (purpose, cause) = match exchange.first(Side::Request, ":method").unwrap_or_default() {
+            _ if overrides_method(target, exchange) => (Purpose::Unsafe, "method"),
             b"GET" | b"HEAD" if !is_plain => (Purpose::Other, "bypass"),
             b"GET" => (Purpose::Get, ""),
             b"HEAD" => (Purpose::Head, ""),
             b"OPTIONS" | b"TRACE" => (Purpose::Other, "method"),
             _ => (Purpose::Unsafe, "method"),
         };
-        Self { policy, meter, ask, purpose, cause, awaited: None, own: None, stale: None, recording: None }
+        Self {
+            policy,
+            meter,
+            ask,
+            purpose,
+            cause,
+            awaited: None,
+            timer: None,
+            timeouts: 0,
+            own: None,
+            stale: None,
+            recording: None,
+        }
     }
 
     pub fn is_waiting(&self) -> bool {
         self.awaited.is_some()
+    }
+
+    /// Gives up on the call that it waits for, and has all others do so.
+    pub fn time_out(&mut self) {
+        self.timer = None;
+        self.timeouts += 1;
+        let Some(ticket) = &self.awaited else { return };
+        let others = lock(&STORE).abandon(&self.ask, ticket);
+        for waker in others {
+            waker.wake();
+        }
     }
 
     pub fn consult(&mut self, exchange: &mut Exchange) -> Advice {
@@ -87,13 +120,15 @@ impl Visit {
                 "The request says only-if-cached.".into(),
             )));
         }
-        // Nobody waits twice, unless the first call's client hung up.
-        if !ask.insists() && awaited.is_none_or(|it| !it.was_answered()) {
-            self.awaited = store.join(ask, now, || exchange.waker());
+        // Nobody waits twice, unless the first call was given up.
+        if !ask.insists() && self.timeouts < MAX_TIMEOUTS && awaited.is_none_or(|it| !it.was_answered()) {
+            self.awaited = store.join(ask, now, || exchange.waker(Wake::Cache));
         }
         if self.awaited.is_some() {
+            self.timer.get_or_insert_with(|| Timer::after(WAIT_NS, exchange.waker(Wake::CacheTimer)));
             return Advice::Wait;
         }
+        self.timer = None;
         self.stale = found.ok().filter(|entry| self.purpose == Purpose::Get && entry.validator().is_some());
         let is_clients_question =
             self.stale.is_none() && (ask.if_none_match.is_some() || ask.if_modified_since.is_some());
