@@ -20,8 +20,9 @@ pub use tonic::body::Body;
 /// A peer that does not answer a ping, sent this often, within as long again is gone.
 pub const KEEPALIVE: Duration = Duration::from_secs(20);
 
-/// As much as a sidecar takes.
-pub const MAX_HEADER_BYTES: u32 = 96 << 10;
+/// As much as a sidecar takes, with the 32 bytes that HTTP/2 counts for each line.
+pub const MAX_HEADER_BYTES: u32 = 200 << 10;
+const MAX_HEADER_LINES: usize = 1100;
 /// On shutdown, open connections are served this much longer, so that none is closed under a request.
 const LINGER: Duration = Duration::from_millis(500);
 
@@ -52,7 +53,8 @@ pub async fn read(body: Incoming, limit: usize) -> Result<Bytes> {
 /// Sends one HTTP/1.1 request over a connection.
 pub async fn send(io: impl Io, mut request: Request<Body>) -> Result<Response<Incoming>> {
     request.headers_mut().entry(http::header::HOST).or_insert(HeaderValue::from_static("localhost"));
-    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(io)).await?;
+    let mut builder = hyper::client::conn::http1::Builder::new();
+    let (mut sender, connection) = builder.max_headers(MAX_HEADER_LINES).handshake(TokioIo::new(io)).await?;
     tokio::spawn(connection);
     Ok(sender.send_request(request).await?)
 }
@@ -105,9 +107,28 @@ pub async fn serve<F>(io: impl Io, handler: impl Fn(Request<Incoming>) -> F + Se
 where
     F: Future<Output = Response<Body>> + Send + 'static,
 {
+    serve_with(server(), io, handler).await;
+}
+
+/// The same for the pod's own Envoy, whose one connection carries the requests of all its clients. A refused stream or
+/// a closed connection would fail those of other clients, so neither their number nor their cancelling is bounded here.
+pub async fn serve_envoy<F>(io: impl Io, handler: impl Fn(Request<Incoming>) -> F + Send + 'static)
+where
+    F: Future<Output = Response<Body>> + Send + 'static,
+{
+    let mut server = server();
+    server.http1().max_headers(MAX_HEADER_LINES);
+    server.http2().max_concurrent_streams(None).max_pending_accept_reset_streams(usize::MAX);
+    serve_with(server, io, handler).await;
+}
+
+async fn serve_with<F>(server: auto::Builder<TokioExecutor>, io: impl Io, handler: impl Fn(Request<Incoming>) -> F)
+where
+    F: Future<Output = Response<Body>> + Send + 'static,
+{
     let service =
         hyper::service::service_fn(move |request| futures::FutureExt::map(handler(request), Ok::<_, Infallible>));
-    if let Err(error) = server().serve_connection(TokioIo::new(io), service).await {
+    if let Err(error) = server.serve_connection(TokioIo::new(io), service).await {
         tracing::debug!(%error, "a connection failed");
     }
 }

@@ -1,20 +1,25 @@
 //! Buckets in Redis, which outlive the operator.
 
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::time::Duration;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use bowline_filter::bucket::{Digest, Level};
 use bowline_filter::limit::Limiter;
+use bowline_filter::lock;
 use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, Client, ConnectionInfo, FromRedisValue, Script, ScriptInvocation, TlsCertificates};
+use redis::{
+    AsyncConnectionConfig, Client, ConnectionInfo, FromRedisValue, RedisError, Script, ScriptInvocation,
+    TlsCertificates,
+};
 
 use super::STORE_DEADLINE;
 use crate::link::Link;
 use crate::pki::Secret;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 /// The flags for Redis. Its files are read for each new connection.
 #[derive(Clone, Debug, clap::Args)]
@@ -52,7 +57,11 @@ impl Settings {
 }
 
 pub struct Redis {
-    link: Link<MultiplexedConnection>,
+    limits: Link<MultiplexedConnection>,
+    /// Its own connection, so that no rate limit waits behind a stored response.
+    keys: Link<MultiplexedConnection>,
+    /// When a refused command was last logged.
+    logged: Mutex<Option<Instant>>,
     script: Script,
 }
 
@@ -68,15 +77,40 @@ impl Redis {
             async move { Ok(client?.get_multiplexed_async_connection_with_config(&config).await?) }
         };
         Ok(Some(Self {
-            link: Link::new("Redis", STORE_DEADLINE, open).opened(),
+            limits: Link::new("Redis", STORE_DEADLINE, open.clone()).opened(),
+            keys: Link::new("Redis", STORE_DEADLINE, open),
+            logged: Mutex::default(),
             script: Script::new(include_str!("take_all.lua")),
         }))
     }
 
     pub async fn invoke<T: FromRedisValue>(&self, call: &ScriptInvocation<'_>, deadline: Duration) -> Result<T> {
-        self.link
-            .call_within(deadline, |mut connection| async move { Ok(call.invoke_async(&mut connection).await?) })
-            .await
+        self.invoke_on(&self.keys, call, deadline).await
+    }
+
+    /// A command that Redis refuses fails alone. The link would take an error for a broken connection, and drop it.
+    async fn invoke_on<T: FromRedisValue>(
+        &self,
+        link: &Link<MultiplexedConnection>,
+        call: &ScriptInvocation<'_>,
+        deadline: Duration,
+    ) -> Result<T> {
+        let attempt = |mut connection: MultiplexedConnection| async move {
+            match call.invoke_async(&mut connection).await {
+                Err(error) if !is_refusal(&error) => Err(error.into()),
+                answer => Ok(answer),
+            }
+        };
+        let answer = link.call_within(deadline, attempt).await?;
+
+        if let Err(error) = &answer {
+            let mut logged = lock(&self.logged);
+            if logged.is_none_or(|last| last.elapsed() > LOG_INTERVAL) {
+                *logged = Some(Instant::now());
+                tracing::warn!(%error, "Redis refused a command");
+            }
+        }
+        Ok(answer?)
     }
 
     pub async fn take_all(&self, service: &str, claims: &[(Arc<Limiter>, Digest)]) -> Result<Vec<Level>> {
@@ -87,7 +121,7 @@ impl Redis {
             call.key(format!("bowline:limit:1:{{{service}}}:{}:{high:016x}{low:016x}", limit.name));
             call.arg(rate.period_ns as f64 / 1000.0 / f64::from(rate.requests)).arg(rate.burst).arg(limit.shadow);
         }
-        let levels: Vec<(bool, u32, u64)> = self.invoke(&call, STORE_DEADLINE).await?;
+        let levels: Vec<(bool, u32, u64)> = self.invoke_on(&self.limits, &call, STORE_DEADLINE).await?;
         let level = |(exhausted, remaining, ms): (bool, u32, u64)| Level {
             exhausted,
             remaining,
@@ -95,4 +129,11 @@ impl Redis {
         };
         Ok(levels.into_iter().map(level).collect())
     }
+}
+
+/// Whether Redis answered with an error that a new connection would get too. After a failover or a new password, it would not.
+fn is_refusal(error: &RedisError) -> bool {
+    let Some(code) = error.code() else { return false };
+    let text = format!("{code} {}", error.detail().unwrap_or_default());
+    !["READONLY", "MASTERDOWN", "NOAUTH"].iter().any(|word| text.contains(word))
 }

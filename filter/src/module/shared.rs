@@ -17,6 +17,10 @@ impl<T: Default> Registry<T> {
         lock(&self.0).iter().filter_map(|(name, state)| Some((name.clone(), state.upgrade()?))).collect()
     }
 
+    pub fn find_map<R>(&self, mut find: impl FnMut(&T) -> Option<R>) -> Option<R> {
+        lock(&self.0).values().filter_map(Weak::upgrade).find_map(|state| find(&lock(&state)))
+    }
+
     pub fn get(&self, name: String) -> Arc<Mutex<T>> {
         let mut states = lock(&self.0);
         states.get(&name).and_then(Weak::upgrade).unwrap_or_else(|| {
