@@ -26,8 +26,9 @@ redis:
   # A Secret in this namespace with the key ca.crt. TLS needs it, since the image trusts no root.
   caSecret: ""
 
-# What the idempotency keys and responses of one service may take. In memory, all services may take four times as much.
-idempotencySize: 32Mi
+# What the idempotency keys and responses of one service may take, such as 64Mi. In memory, all services may take four
+# times as much. Empty: 4Gi in Redis; in memory, a quarter of the operator's limit for one service, and half for all.
+idempotencySize: ""
 
 telemetry:
   # Which requests are logged, as JSON on standard output: All, Failures or "Off".
@@ -52,7 +53,7 @@ operator:
   logLevel: info
   resources:
     requests: {cpu: 50m, memory: 64Mi}
-    limits: {memory: 512Mi}
+    limits: {memory: 1Gi}
   nodeSelector: {}
   tolerations: []
   priorityClassName: ""

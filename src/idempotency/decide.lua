@@ -1,10 +1,17 @@
--- The decision of `Memory::decide`, by the clock of Redis. It returns a word, and a response or ''.
+-- The decision of `Memory::decide`, by the clock of Redis. It returns a word, a response or '', and that clock.
 -- The hash and the sorted set have no expiry of their own, so that a full Redis never evicts them.
-local records, expiry, stored_response = KEYS[1], KEYS[2], KEYS[3]
+local records, expiry, stored_response, share = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 local step, key, fingerprint, token, lifetime_ms, response = unpack(ARGV, 1, 6)
-local key_bytes, room_for_key, room_for_response = tonumber(ARGV[7]), tonumber(ARGV[8]), tonumber(ARGV[9])
+local key_bytes, budget, deadline = tonumber(ARGV[7]), tonumber(ARGV[8]), tonumber(ARGV[9])
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
+
+local function answer(word, text)
+  return {word, text or '', now}
+end
+
+-- The client has been told that its request was not executed, and would find this claim in the way of its next try.
+if step == 'claim' and now > deadline then return answer('late') end
 
 local function read(name)
   return string.match(redis.call('HGET', records, name) or '', '^(%S+) (%S+) (%d+)$')
@@ -13,40 +20,58 @@ end
 -- It begins with a removal, which Redis allows when it is full, and after which it lets the script finish.
 local function forget(name)
   local _, _, size = read(name)
-  if not size then return false end
+  if not size then return nil end
   redis.call('HDEL', records, name)
   redis.call('ZREM', expiry, name)
   if redis.call('HINCRBY', records, 'bytes', -size) == 0 then redis.call('HDEL', records, 'bytes') end
-  return true
+  return size
+end
+
+-- A client's share has '<key> <bytes>' at the time when each ends, and 'bytes' at minus their sum. It is swept by itself,
+-- so that it stays right when a release that knows no shares has swept the records.
+local function refund(charge)
+  if redis.call('ZREM', share, charge) == 1 then redis.call('ZINCRBY', share, charge:match('%d+$'), 'bytes') end
 end
 
 if (tonumber(redis.call('ZSCORE', expiry, key)) or math.huge) <= now then forget(key) end
 for _, name in ipairs(redis.call('ZRANGEBYSCORE', expiry, '-inf', now, 'LIMIT', 0, 100)) do forget(name) end
+for _, charge in ipairs(redis.call('ZRANGEBYSCORE', share, 1, now, 'LIMIT', 0, 100)) do refund(charge) end
 
 local first_fingerprint, holder = read(key)
-if first_fingerprint and first_fingerprint ~= fingerprint then return {'reused', ''} end
-if holder == 'done' then return {'done', redis.call('GET', stored_response) or ''} end
-if holder and holder ~= token then return {'in-flight', ''} end
+if first_fingerprint and first_fingerprint ~= fingerprint then return answer('reused') end
+if holder == 'done' then return answer('done', redis.call('GET', stored_response)) end
+if holder and holder ~= token then return answer('in-flight') end
 
-local was_claimed = forget(key)
-if step == 'release' then return {'granted', ''} end
+local claimed_size = forget(key)
+if claimed_size then refund(key .. ' ' .. claimed_size) end
+if step == 'release' then return answer('granted') end
 
 -- A server that does not let its user ask is taken to have no limit.
 local memory = redis.pcall('INFO', 'memory')
 if type(memory) ~= 'string' then memory = '' end
 local limit, in_use = tonumber(memory:match('maxmemory:(%d+)')) or 0, tonumber(memory:match('used_memory:(%d+)')) or 0
 local is_crowded = limit > 0 and memory:find('policy:noeviction') and in_use + #response >= limit
+
+-- The rules of `share.rs`. A Redis that is smaller than the budget is divided in the same way.
 local size, used = key_bytes, tonumber(redis.call('HGET', records, 'bytes')) or 0
-if not was_claimed then
-  if limit > 0 and memory:find('policy:allkeys') then return {'evicting', ''} end
-  if is_crowded or used + size > room_for_key then return {'full', ''} end
+local own = -(tonumber(redis.call('ZSCORE', share, 'bytes')) or 0)
+local capacity = limit > 0 and math.min(budget, limit) or budget
+if not claimed_size then
+  if limit > 0 and memory:find('policy:allkeys') then return answer('evicting') end
+  local fits = used + size <= 2 * capacity
+  if step == 'claim' then fits = own + size <= 3 * (capacity - used - size) end
+  if is_crowded or not fits then return answer('full') end
 end
 
-if response ~= '' and not is_crowded and used + size + #response <= room_for_response then
+local with_response = size + #response
+if response ~= '' and not is_crowded and math.max(own + with_response, capacity / 8) <= capacity - used - with_response then
   redis.call('SET', stored_response, response, 'PX', lifetime_ms)
-  size = size + #response
+  size = with_response
 end
 redis.call('HSET', records, key, string.format('%s %s %d', fingerprint, step == 'finish' and 'done' or token, size))
 redis.call('HINCRBY', records, 'bytes', size)
 redis.call('ZADD', expiry, now + lifetime_ms, key)
-return {'granted', ''}
+
+if redis.call('ZADD', share, now + lifetime_ms, key .. ' ' .. size) == 1 then redis.call('ZINCRBY', share, -size, 'bytes') end
+if redis.call('PTTL', share) < tonumber(lifetime_ms) then redis.call('PEXPIRE', share, lifetime_ms) end
+return answer('granted')

@@ -1,89 +1,130 @@
 //! Pure: keys in the leader's memory. None is forgotten before its time, however full the store is.
 
-use std::collections::{BTreeSet, HashMap};
-use std::sync::Arc;
-use std::time::Instant;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::time::{Duration, Instant};
 
-use super::{Answer, KEY_BYTES, LEASE, Question, Step, Terms};
+use aws_lc_rs::digest::{SHA256, digest};
 
-/// All services together may take this many times the budget of one.
-const BUDGETS: u64 = 4;
+use super::share::Usage;
+use super::{Answer, LEASE, Question, Step, Terms};
 
-/// A service, and a key.
-type Name = (Arc<str>, Arc<str>);
+/// What a key takes in the two maps, without its response.
+const KEY_BYTES: u64 = 192;
+
+/// A digest of the service and the key. Records hold only digests, so that many fit.
+type Name = [u8; 16];
+
+enum State {
+    /// With the claim's token.
+    Claimed(u64),
+    Done(Option<Box<str>>),
+}
 
 struct Record {
-    fingerprint: String,
-    /// Of the claim. Without one, the request has been executed.
-    token: Option<u64>,
-    response: Option<String>,
-    expires: Instant,
+    fingerprint: u64,
+    state: State,
+    /// In milliseconds since the store was made.
+    expires: u64,
+    /// The two accounts that it is charged to.
+    service: u64,
+    client: u64,
 }
 
 impl Record {
     fn size(&self) -> u64 {
-        KEY_BYTES + self.response.as_ref().map_or(0, |it| it.len() as u64)
+        let response = if let State::Done(Some(response)) = &self.state { response.len() } else { 0 };
+        KEY_BYTES + response as u64
     }
 }
 
-#[derive(Default)]
 pub struct Memory {
-    records: HashMap<Name, Record>,
-    by_expiry: BTreeSet<(Instant, Name)>,
-    used: HashMap<Arc<str>, u64>,
+    /// For all services.
+    capacity: u64,
+    made: Instant,
+    records: BTreeMap<Name, Record>,
+    by_expiry: BTreeSet<(u64, Name)>,
+    /// The bytes of each service, and of each client of a service.
+    accounts: HashMap<u64, u64>,
     total: u64,
 }
 
 impl Memory {
-    pub(super) fn decide(
-        &mut self,
-        Question { service, key, fingerprint, token, step }: Question,
-        terms: Terms,
-        now: Instant,
-    ) -> Answer {
-        while let Some((_, name)) = self.by_expiry.first().filter(|(expires, _)| *expires <= now).cloned() {
-            self.forget(&name);
+    pub fn new(capacity: u64) -> Self {
+        let (records, by_expiry, accounts) = Default::default();
+        Self { capacity, made: Instant::now(), records, by_expiry, accounts, total: 0 }
+    }
+
+    pub(super) fn decide(&mut self, question: Question, terms: Terms, now: Instant) -> Answer {
+        let made = self.made;
+        let after = |lifetime: Duration| (now.saturating_duration_since(made) + lifetime).as_millis() as u64;
+        while let Some(&(_, name)) = self.by_expiry.first().filter(|(expires, _)| *expires <= after(Duration::ZERO)) {
+            self.forget(name);
         }
-        let name: Name = (service.into(), key.into());
+
+        let whole_name = digest(&SHA256, format!("{} {}", question.service, question.key).as_bytes());
+        let name: Name = whole_name.as_ref().first_chunk().copied().unwrap_or_default();
+        let fingerprint = crate::digest(question.fingerprint.as_bytes());
         match self.records.get(&name) {
             Some(record) if record.fingerprint != fingerprint => return Answer::Reused,
-            Some(Record { token: None, response, .. }) => return Answer::Done(response.clone()),
-            Some(record) if record.token != Some(token) => return Answer::InFlight,
+            Some(Record { state: State::Done(response), .. }) => return Answer::Done(response.clone().map(Into::into)),
+            Some(Record { state: State::Claimed(token), .. }) if *token != question.token => return Answer::InFlight,
             _ => {}
         }
-        let was_claimed = self.forget(&name);
-        let used = self.used.get(&name.0).copied().unwrap_or(0);
-        let fits = |bytes: u64, room: u64| used + bytes <= room && self.total + bytes <= room.saturating_mul(BUDGETS);
-        let record = match step {
+        let was_claimed = self.forget(name);
+
+        let service = crate::digest(question.service.as_bytes());
+        let client = crate::digest(format!("{} {}", question.service, question.share).as_bytes());
+        // Services share the store as clients share a service's budget.
+        let usages = [
+            Usage { own: self.used_by(client), all: self.used_by(service), capacity: terms.budget },
+            Usage { own: self.used_by(service), all: self.total, capacity: self.capacity },
+        ];
+        let has_room = |admits: fn(Usage, u64) -> bool, bytes| usages.into_iter().all(|usage| admits(usage, bytes));
+
+        let (state, expires) = match question.step {
             Step::Release => return Answer::Granted,
-            _ if !was_claimed && !fits(KEY_BYTES, terms.room_for_key(&step)) => return Answer::Full,
-            Step::Claim => Record { fingerprint, token: Some(token), response: None, expires: now + LEASE },
-            Step::Finish(response) => {
-                let response = response.filter(|it| fits(KEY_BYTES + it.len() as u64, terms.room_for_response()));
-                Record { fingerprint, token: None, response, expires: now + terms.ttl }
+            Step::Claim if was_claimed || has_room(Usage::admits, KEY_BYTES) => {
+                (State::Claimed(question.token), after(LEASE))
             }
+            Step::Finish(response) if was_claimed || has_room(Usage::admits_overdraft, KEY_BYTES) => {
+                let kept = response.filter(|text| has_room(Usage::admits_response, KEY_BYTES + text.len() as u64));
+                (State::Done(kept.map(Into::into)), after(terms.ttl))
+            }
+            Step::Claim | Step::Finish(_) => return Answer::Full,
         };
-        self.total += record.size();
-        self.used.insert(name.0.clone(), used + record.size());
-        self.by_expiry.insert((record.expires, name.clone()));
-        self.records.insert(name, record);
+        self.keep(name, Record { fingerprint, state, expires, service, client });
         Answer::Granted
     }
 
-    fn forget(&mut self, name: &Name) -> bool {
-        let Some(record) = self.records.remove(name) else { return false };
-        self.by_expiry.remove(&(record.expires, name.clone()));
+    fn used_by(&self, account: u64) -> u64 {
+        self.accounts.get(&account).copied().unwrap_or(0)
+    }
+
+    fn keep(&mut self, name: Name, record: Record) {
+        self.total += record.size();
+        for account in [record.service, record.client] {
+            *self.accounts.entry(account).or_default() += record.size();
+        }
+        self.by_expiry.insert((record.expires, name));
+        self.records.insert(name, record);
+    }
+
+    fn forget(&mut self, name: Name) -> bool {
+        let Some(record) = self.records.remove(&name) else { return false };
+        self.by_expiry.remove(&(record.expires, name));
         self.total -= record.size();
-        let left = self.used.remove(&name.0).map(|used| used - record.size());
-        self.used.extend(left.filter(|left| *left > 0).map(|left| (name.0.clone(), left)));
+        for account in [record.service, record.client] {
+            match self.used_by(account) - record.size() {
+                0 => self.accounts.remove(&account),
+                left => self.accounts.insert(account, left),
+            };
+        }
         true
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use proptest::prelude::*;
 
     use super::*;
@@ -92,11 +133,12 @@ mod tests {
         #![proptest_config(crate::testing::seeded())]
         #[test]
         fn however_full_it_is_a_key_is_granted_once_in_its_time(requests in prop::collection::vec((0..6u8, 0..6u8, 0..900usize, 0..8u64), 1..200)) {
-            let (terms, mut now) = (Terms { ttl: Duration::from_secs(100), budget: 4 * KEY_BYTES }, Instant::now());
-            let (mut memory, mut executed) = (Memory::default(), HashMap::new());
+            let terms = Terms { ttl: Duration::from_secs(100), budget: 8 * KEY_BYTES };
+            let (mut memory, mut executed) = (Memory::new(4 * terms.budget), HashMap::new());
+            let mut now = memory.made;
             for (token, (service, key, size, pause)) in (0..).zip(requests) {
                 now += Duration::from_secs(pause);
-                let question = |step| Question { service: service.to_string(), key: key.to_string(), fingerprint: String::new(), token, step };
+                let question = |step| Question { service: service.to_string(), key: key.to_string(), fingerprint: String::new(), token, step, share: (key % 2).to_string() };
                 let is_remembered = executed.get(&(service, key)).is_some_and(|at| now < *at + terms.ttl);
                 let answer = memory.decide(question(Step::Claim), terms, now);
                 prop_assert_eq!(matches!(answer, Answer::Done(_)), is_remembered);
@@ -104,7 +146,7 @@ mod tests {
                     prop_assert_eq!(memory.decide(question(Step::Finish(Some("x".repeat(size)))), terms, now), Answer::Granted);
                     executed.insert((service, key), now);
                 }
-                prop_assert!(memory.used.values().all(|used| *used <= terms.budget) && memory.total <= BUDGETS * terms.budget);
+                prop_assert!(memory.accounts.values().all(|used| *used <= terms.budget) && memory.total <= memory.capacity);
                 prop_assert_eq!(memory.total, memory.records.values().map(Record::size).sum::<u64>());
             }
         }

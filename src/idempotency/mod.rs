@@ -2,6 +2,7 @@
 
 mod memory;
 mod redis;
+pub(crate) mod share;
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -15,6 +16,7 @@ use self::memory::Memory;
 use crate::api::value::Size;
 use crate::net::{self, Body};
 use crate::pki::Peer;
+use crate::process;
 use crate::ratelimit::{Register, Store};
 
 /// Takes a [`Question`], and gives an [`Answer`].
@@ -26,15 +28,32 @@ pub const DEADLINE: Duration = Duration::from_secs(2);
 /// Of a response that is kept.
 pub const MAX_BODY_BYTES: usize = 256 << 10;
 const MAX_QUESTION_BYTES: usize = 4 << 20;
-/// What a key counts for, without its response.
-const KEY_BYTES: u64 = 320;
+/// What one service may take in Redis by default. Its own `maxmemory` bounds them all.
+const REDIS_BYTES: u64 = 4 << 30;
+/// What an operator with no memory limit is taken to have.
+const OPERATOR_BYTES: u64 = 1 << 30;
 
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "idempotency-settings")]
 pub struct Settings {
-    /// What the idempotency keys and responses of one service may take in the store
-    #[arg(long, default_value = "32Mi", value_name = "SIZE")]
-    idempotency_size: Size,
+    /// What the idempotency keys and responses of one service may take in the store [default: 4Gi in Redis, and in
+    /// memory a quarter of the container's limit]
+    #[arg(long, value_name = "SIZE")]
+    idempotency_size: Option<Size>,
+}
+
+impl Settings {
+    /// The bytes for one service, and for all services in memory.
+    fn budgets(&self, store: &Store) -> (u64, u64) {
+        match (self.idempotency_size, store) {
+            (Some(size), _) => (size.bytes(), size.bytes().saturating_mul(4)),
+            (None, Store::Redis(_)) => (REDIS_BYTES, 0),
+            (None, Store::Memory(_)) => {
+                let limit = process::memory_limit().unwrap_or(OPERATOR_BYTES);
+                (limit / 4, limit / 2)
+            }
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -48,6 +67,9 @@ pub struct Question {
     /// Tells this attempt from others with the key, so that any step may be asked for twice.
     pub token: u64,
     pub step: Step,
+    /// A digest of the client whose share of the store it takes. Sidecars of the first release send none, and so share.
+    #[serde(default)]
+    pub share: String,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -78,18 +100,6 @@ struct Terms {
     budget: u64,
 }
 
-impl Terms {
-    /// How much the service may hold with a new key. A request that has run must find room, so it may overdraw.
-    fn room_for_key(self, step: &Step) -> u64 {
-        if matches!(step, Step::Claim) { self.budget } else { self.budget.saturating_mul(2) }
-    }
-
-    /// Responses give way first: without one a key still prevents a second execution.
-    fn room_for_response(self) -> u64 {
-        self.budget / 4 * 3
-    }
-}
-
 pub struct Service {
     register: Arc<Register>,
     store: Arc<Store>,
@@ -100,21 +110,16 @@ pub struct Service {
 
 impl Service {
     pub fn new(register: Arc<Register>, store: Arc<Store>, settings: &Settings) -> Self {
-        Self {
-            register,
-            store,
-            budget: settings.idempotency_size.bytes(),
-            memory: Mutex::default(),
-            script: redis::Script::default(),
-        }
+        let (budget, capacity) = settings.budgets(&store);
+        Self { register, store, budget, memory: Memory::new(capacity).into(), script: redis::Script::default() }
     }
 
     pub async fn serve(&self, peer: &Peer, request: Request<Incoming>) -> Response<Body> {
         let body = net::read(request.into_body(), MAX_QUESTION_BYTES).await.unwrap_or_default();
         let is_digest = |text: &str| text.len() == 44 && text.bytes().all(|byte| byte.is_ascii_graphic());
-        let question = serde_json::from_slice::<Question>(&body)
-            .ok()
-            .filter(|it| is_digest(&it.key) && is_digest(&it.fingerprint));
+        let question = serde_json::from_slice::<Question>(&body).ok().filter(|it| {
+            is_digest(&it.key) && is_digest(&it.fingerprint) && (it.share.is_empty() || is_digest(&it.share))
+        });
         let Some(question) = question else {
             return net::respond(StatusCode::BAD_REQUEST, "this is no question about a key");
         };

@@ -1,12 +1,15 @@
 //! A request arriving at the service's own sidecar: the caller is checked, then the limits.
 
 use super::abi::{Exchange, Side};
-use super::limits::{Admission, Limits};
+use super::limits::{Admission, Counted, Limits};
 use super::meters::Sample;
-use crate::path::Path;
+use crate::limit::Client;
 use crate::policy::{Inbound, Key};
+use crate::reading::Reading;
 use crate::reply::Problem;
-use crate::{CALLER_HEADER, CLIENT_HEADERS, CLIENT_IP_HEADER, VERSION_HEADER, access, idempotency};
+use crate::{
+    CALLER_HEADER, CLIENT_HEADER, CLIENT_HEADERS, CLIENT_IP_HEADER, VERSION_HEADER, access, idempotency, sender,
+};
 
 pub struct Guard {
     pub policy: Inbound,
@@ -36,14 +39,26 @@ impl Guard {
         sample.version =
             self.policy.versions.iter().find(|it| Some(it.as_bytes()) == version).cloned().unwrap_or_default();
 
-        let once = self.mark_idempotent(exchange, caller);
-        let method = exchange.first(Side::Request, ":method").unwrap_or_default();
-        let path = Path::new(exchange.first(Side::Request, ":path").unwrap_or_default());
-        access::check(&self.policy, caller, method, &path).and(once)?;
+        self.check_access(exchange, caller)?;
+        self.mark_idempotent(exchange, caller)?;
+        if self.limits.is_empty() {
+            return Ok(Admission::Granted(Vec::new()));
+        }
+
         let peer = self.counts_clients.then(|| exchange.peer_ip()).flatten().map(|ip| ip.to_string());
-        let client_ip =
-            peer.as_ref().map(|peer| exchange.first(Side::Request, CLIENT_IP_HEADER).unwrap_or(peer.as_bytes()));
-        self.limits.admit(exchange, caller, client_ip, &path)
+        let ip = peer.as_ref().map(|peer| exchange.first(Side::Request, CLIENT_IP_HEADER).unwrap_or(peer.as_bytes()));
+        self.limits.admit(&Counted {
+            reading: &read(exchange),
+            version: exchange.first(Side::Request, VERSION_HEADER),
+            client: Client { caller, ip, headers: exchange },
+        })
+    }
+
+    fn check_access(&self, exchange: &mut Exchange, caller: Option<&str>) -> Result<(), Problem> {
+        if let Some(normal) = access::admit(&self.policy, caller, &read(exchange), exchange)? {
+            exchange.set(Side::Request, ":path", &normal);
+        }
+        Ok(())
     }
 
     /// A marked request goes to the agent.
@@ -51,11 +66,23 @@ impl Guard {
         let Some(policy) = &self.policy.idempotency else { return Ok(()) };
         let [method, target] = [":method", ":path"].map(|name| exchange.first(Side::Request, name).unwrap_or_default());
         if let Some([key, request]) = idempotency::identify(policy, caller, method, target, exchange)? {
+            let client = exchange.first(Side::Request, CLIENT_HEADER).unwrap_or_default();
+            let sender = sender::digest(target, exchange.pairs(Side::Request), client.starts_with(b"jwt:"));
+            let peer = exchange.peer_ip().map(|ip| ip.to_string());
+            let share = idempotency::share(caller, peer.as_deref().map(str::as_bytes), exchange);
+
             exchange.set(Side::Request, idempotency::KEY_HEADER, key.as_bytes());
             exchange.set(Side::Request, idempotency::REQUEST_HEADER, request.as_bytes());
+            exchange.set(Side::Request, idempotency::SENDER_HEADER, sender.as_bytes());
+            exchange.set(Side::Request, idempotency::SHARE_HEADER, share.as_bytes());
         }
         // Without a mark too, since a forged one may have chosen the first route.
         exchange.reroute();
         Ok(())
     }
+}
+
+fn read(exchange: &Exchange) -> Reading<'_> {
+    let [method, target] = [":method", ":path"].map(|name| exchange.first(Side::Request, name).unwrap_or_default());
+    Reading::new(method, target, exchange)
 }

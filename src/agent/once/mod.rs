@@ -1,7 +1,9 @@
 //! Executes a request with an Idempotency-Key at most once: claims the key, calls the application, and keeps the answer.
 
+mod answering;
 mod application;
 mod message;
+mod room;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,9 +15,9 @@ use http::header::CONTENT_TYPE;
 use http::{Request, Response};
 use hyper::body::Incoming;
 use tokio::net::UnixListener;
-use tokio::sync::Semaphore;
 
 use self::message::{Held, Kept};
+use self::room::Room;
 use super::identity::Identity;
 use crate::control::Connection;
 use crate::idempotency::{Answer, DEADLINE, LEASE, PATH, Question, Step};
@@ -23,30 +25,30 @@ use crate::link::Link;
 use crate::net::{self, Backoff, Body};
 use crate::process::Task;
 
-/// For the bodies of all the requests that are under way.
-const HELD_BYTES: usize = 64 << 20;
+/// The bodies of all the requests that are under way get an eighth of the sidecar's memory, within these bounds.
+const HELD_BYTES: (u64, u64) = (16 << 20, 64 << 20);
 /// How long the application has to answer, and then how long the store has to take the answer.
 const PATIENCE: Duration = Duration::from_mins(10);
 
 struct Once {
     /// Its own connection, so that no rate limit waits behind a stored response.
     link: Link<Connection>,
-    room: Arc<Semaphore>,
+    room: Room,
 }
 
-pub async fn serve(socket: UnixListener, identity: Arc<Identity>) {
+pub async fn serve(socket: UnixListener, identity: Arc<Identity>, memory_limit: Option<u64>) {
     let open = move || {
         let identity = identity.clone();
         async move { identity.connect().await }
     };
     let once = Arc::new(Once {
         link: Link::new("the store of idempotency keys", 2 * DEADLINE, open),
-        room: Semaphore::new(HELD_BYTES).into(),
+        room: Room::new((memory_limit.unwrap_or(u64::MAX) / 8).clamp(HELD_BYTES.0, HELD_BYTES.1)),
     });
     loop {
         let ((stream, _), once) =
             (net::persist("accept Envoy's connection", || async { Ok(socket.accept().await?) }).await, once.clone());
-        tokio::spawn(net::serve(stream, move |request| once.clone().answer(request)));
+        tokio::spawn(net::serve_envoy(stream, move |request| once.clone().answer(request)));
     }
 }
 
@@ -78,7 +80,8 @@ impl Once {
         Err(match self.ask(&claim).await {
             Answer::Granted => return self.execute(request, claim, grpc).await,
             Answer::Done(response) => match response.as_deref().and_then(Kept::decode) {
-                Some(kept) => return Ok(kept.replay()),
+                Some(kept) if kept.is_for(&request.sender) => return Ok(kept.replay()),
+                Some(_) => used("The key was used for a request with other credentials or other headers."),
                 None => {
                     used("The request was executed, but its response was too large to keep, or the store had no room.")
                 }
@@ -90,10 +93,10 @@ impl Once {
                 "The first request with this key has no response yet.".into(),
             )
             .retry_after(0),
-            Answer::Full => unavailable("The store has no room for more keys of this service"),
+            Answer::Full => unavailable("The store has no room for more keys of this client"),
             Answer::Unavailable => {
                 // The claim may have been made all the same.
-                tokio::spawn(async move { self.ask(&Question { step: Step::Release, ..claim }).await });
+                tokio::spawn(self.release(claim));
                 unavailable("The store does not answer")
             }
         })
@@ -104,12 +107,16 @@ impl Once {
             Problem::new(503, Reason::UpstreamFailed, format!("The application of {} {what}.", claim.service))
         };
         let Ok(stream) = application::connect(request.application).await else {
-            self.ask(&Question { step: Step::Release, ..claim.clone() }).await;
+            // Before the caller hears of it, since it takes the request to another replica at once.
+            if self.ask(&Question { step: Step::Release, ..claim.clone() }).await == Answer::Unavailable {
+                tokio::spawn(self.release(claim.clone()));
+            }
             return Err(Problem {
                 headers: vec![(UNDELIVERED_HEADER.into(), "true".into())],
                 ..failure("could not be reached")
             });
         };
+        let sender = request.sender.clone();
         let renewal = Task::spawn(self.clone().renew(claim.clone()));
         let (response, kept) = match tokio::time::timeout(PATIENCE, application::call(stream, request)).await {
             Ok(Ok(answered)) => answered,
@@ -120,16 +127,27 @@ impl Once {
             }
         };
         // Before the client has the response, so that its next request finds it.
-        let finish = Question { step: Step::Finish(kept.as_ref().map(Kept::encode)), ..claim };
+        let finish = Question { step: Step::Finish(kept.map(|kept| kept.encode_for(sender))), ..claim };
         if self.ask(&finish).await == Answer::Unavailable {
             tokio::spawn(tokio::time::timeout(PATIENCE, async move {
-                let (_renewal, mut backoff) = (renewal, Backoff::up_to(Duration::from_secs(2)));
-                while self.ask(&finish).await == Answer::Unavailable {
-                    backoff.wait().await;
-                }
+                let _renewal = renewal;
+                self.insist(&finish).await;
             }));
         }
         Ok(response)
+    }
+
+    /// Asks until the store answers.
+    async fn insist(&self, question: &Question) {
+        let mut backoff = Backoff::up_to(Duration::from_secs(1));
+        while self.ask(question).await == Answer::Unavailable {
+            backoff.wait().await;
+        }
+    }
+
+    /// Keeps trying for as long as the claim could last.
+    async fn release(self: Arc<Self>, claim: Question) {
+        let _ = tokio::time::timeout(LEASE, self.insist(&Question { step: Step::Release, ..claim })).await;
     }
 
     async fn renew(self: Arc<Self>, claim: Question) {

@@ -254,3 +254,56 @@ async fn redis_keeps_keys_across_a_restart_and_without_it_nothing_is_executed() 
     until("the response is evicted", async || post(&dev, "a").send().await.status, |status| *status == 422).await;
     assert_eq!((app.requests(), next.requests()), (2, 0));
 }
+
+#[tokio::test]
+async fn a_response_is_never_replayed_to_a_sender_with_another_credential() {
+    on_both_stores("", &[], async |dev, app| {
+        app.set_headers(&[("set-cookie", "session=ada")]);
+        for name in ["cookie", "authorization", "x-api-key", "x-shop-ticket"] {
+            let from = |user: &str| post(&dev, name).header(name, user);
+            assert_eq!(from("ada").header("x-request-id", "1").send().await.status, 200);
+            for other in [from("eve"), post(&dev, name)] {
+                let reply = other.send().await;
+                assert_eq!(
+                    (reply.outcome(), reply.header("set-cookie")),
+                    ((422, "idempotency-key-reused"), ""),
+                    "{name}"
+                );
+            }
+            let again = from("ada").header("x-request-id", "2").send().await;
+            assert_eq!(again.header("idempotent-replayed"), "true", "{name}");
+        }
+        assert_eq!(app.requests(), 4);
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_client_that_has_used_up_its_share_leaves_room_for_the_others() {
+    on_both_stores("", &["--idempotency-size", "32Ki"], async |dev, _app| {
+        let mut keys = 0;
+        while post(&dev, &keys.to_string()).send().await.outcome() != (503, "idempotency-unavailable") {
+            keys += 1;
+            assert!(keys < 200);
+        }
+        for key in ["a", "b", "c"] {
+            let other = dev.call("orders", "orders/").method("POST").header("idempotency-key", key);
+            assert_eq!(other.send().await.status, 200);
+        }
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_request_that_a_stalled_redis_kept_from_running_runs_when_it_is_repeated() {
+    let redis = Redis::running().await;
+    let (dev, app) = start("", &["--redis", &redis.url()]).await;
+    assert_eq!(post(&dev, "before").statuses(3).await, [200; 3]);
+
+    let id = redis.process.as_ref().unwrap().id();
+    signal(id, Signal::STOP);
+    assert_eq!(post(&dev, "a").send().await.outcome(), (503, "idempotency-unavailable"));
+    signal(id, Signal::CONT);
+    let repeated = until("the store answers", async || post(&dev, "a").send().await, |it| it.status != 503).await;
+    assert_eq!((repeated.status, app.requests()), (200, 2));
+}
