@@ -54,6 +54,36 @@ spec:
                   and version.
                 nullable: true
                 properties:
+                  failureGrpcCodes:
+                    default:
+                    - UNKNOWN
+                    - DEADLINE_EXCEEDED
+                    - INTERNAL
+                    - UNAVAILABLE
+                    - DATA_LOSS
+                    description: The gRPC codes that count as a failed call, for ejection and the fallback too.
+                    items:
+                      enum:
+                      - CANCELLED
+                      - UNKNOWN
+                      - INVALID_ARGUMENT
+                      - DEADLINE_EXCEEDED
+                      - NOT_FOUND
+                      - ALREADY_EXISTS
+                      - PERMISSION_DENIED
+                      - RESOURCE_EXHAUSTED
+                      - FAILED_PRECONDITION
+                      - ABORTED
+                      - OUT_OF_RANGE
+                      - UNIMPLEMENTED
+                      - INTERNAL
+                      - UNAVAILABLE
+                      - DATA_LOSS
+                      - UNAUTHENTICATED
+                      type: string
+                    maxItems: 16
+                    minItems: 0
+                    type: array
                   failureRate:
                     default: 50
                     description: The circuit opens at this percentage of failed calls.
@@ -64,9 +94,7 @@ spec:
                   failureStatuses:
                     default:
                     - 500-599
-                    description: >-
-                      Resets, timeouts, a lack of endpoints and gRPC's server-side codes count as
-                      well.
+                    description: Resets, timeouts and a lack of endpoints count as well.
                     items:
                       maxLength: 7
                       pattern: ^[1-5][0-9][0-9](-[1-5][0-9][0-9])?$
@@ -297,6 +325,34 @@ spec:
                     maximum: 100.0
                     minimum: 1.0
                     type: integer
+                  grpcCodes:
+                    default:
+                    - UNAVAILABLE
+                    description: >-
+                      For a gRPC call that fails before its response begins. Such a call is a POST,
+                      so add that to `methods`.
+                    items:
+                      enum:
+                      - CANCELLED
+                      - UNKNOWN
+                      - INVALID_ARGUMENT
+                      - DEADLINE_EXCEEDED
+                      - NOT_FOUND
+                      - ALREADY_EXISTS
+                      - PERMISSION_DENIED
+                      - RESOURCE_EXHAUSTED
+                      - FAILED_PRECONDITION
+                      - ABORTED
+                      - OUT_OF_RANGE
+                      - UNIMPLEMENTED
+                      - INTERNAL
+                      - UNAVAILABLE
+                      - DATA_LOSS
+                      - UNAUTHENTICATED
+                      type: string
+                    maxItems: 16
+                    minItems: 0
+                    type: array
                   methods:
                     default:
                     - GET

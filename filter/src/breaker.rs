@@ -6,6 +6,9 @@ use crate::policy::{Breaker, BreakerMode, Window};
 
 /// A time window moves in this many steps, which bounds its memory at any request rate.
 const TIME_SLOTS: u64 = 100;
+/// Trial calls with no result after this long, or after `open_for` if that is longer, are replaced. Otherwise one
+/// client's endless stream would keep the circuit half-open for all.
+const TRIAL_NS: u64 = 30_000_000_000;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum State {
@@ -24,6 +27,13 @@ pub enum State {
 pub struct Permit {
     epoch: u64,
     issued_at: u64,
+}
+
+impl Permit {
+    /// The time until now was the client's, and does not make the call slow.
+    pub fn restart(&mut self, now: u64) {
+        self.issued_at = now;
+    }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -57,6 +67,7 @@ impl Tally {
 pub struct Circuit {
     state: State,
     epoch: u64,
+    last_trial_at: u64,
     /// Results by the time of their slot; a count window has one call in each.
     slots: VecDeque<(u64, Tally)>,
     total: Tally,
@@ -78,12 +89,18 @@ impl Circuit {
                 wait => return Err(wait),
             }
         }
+        if matches!(self.state, State::HalfOpen { permits_out: 1.. })
+            && now.saturating_sub(self.last_trial_at) > settings.open_for_ns.max(TRIAL_NS)
+        {
+            self.enter(State::HalfOpen { permits_out: 0 });
+        }
         if let State::HalfOpen { permits_out } = &mut self.state {
             // One permit is always to be had, or lowering `half_open_calls` during a trial would leave it stuck.
             if *permits_out > 0 && u64::from(*permits_out) + self.total.calls >= settings.half_open_calls.into() {
                 return Err(0);
             }
             *permits_out += 1;
+            self.last_trial_at = now;
         }
         Ok(Permit { epoch: self.epoch, issued_at: now })
     }

@@ -77,8 +77,10 @@ pub struct Breaker {
     pub slow_call_duration: Option<Wait>,
     /// The circuit opens at this percentage of slow calls.
     pub slow_call_rate: Percent,
-    /// Resets, timeouts, a lack of endpoints and gRPC's server-side codes count as well.
+    /// Resets, timeouts and a lack of endpoints count as well.
     pub failure_statuses: List<StatusRange, 0, 32>,
+    /// The gRPC codes that count as a failed call, for ejection and the fallback too.
+    pub failure_grpc_codes: List<GrpcCode, 0, 16>,
     /// How long the circuit stays open before trial calls.
     pub open_for: Wait,
     /// Exactly this many trial calls pass.
@@ -94,8 +96,31 @@ pub enum Mode {
     Observe,
 }
 
+// A gRPC status other than OK, with its number.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
+pub enum GrpcCode {
+    Cancelled = 1,
+    Unknown,
+    InvalidArgument,
+    DeadlineExceeded,
+    NotFound,
+    AlreadyExists,
+    PermissionDenied,
+    ResourceExhausted,
+    FailedPrecondition,
+    Aborted,
+    OutOfRange,
+    Unimplemented,
+    Internal,
+    Unavailable,
+    DataLoss,
+    Unauthenticated,
+}
+
 impl Default for Breaker {
     fn default() -> Self {
+        use GrpcCode::{DataLoss, DeadlineExceeded, Internal, Unavailable, Unknown};
         Self {
             window: Window { calls: Some(Int(100)), duration: None },
             minimum_calls: Int(20),
@@ -103,6 +128,7 @@ impl Default for Breaker {
             slow_call_duration: None,
             slow_call_rate: Int(100),
             failure_statuses: List(vec![StatusRange("500-599".into())]),
+            failure_grpc_codes: List(vec![Unknown, DeadlineExceeded, Internal, Unavailable, DataLoss]),
             open_for: Span::millis(30 * SECOND),
             half_open_calls: Int(1),
             mode: Mode::Auto,
@@ -133,6 +159,8 @@ pub struct Retry {
     pub backoff: Backoff,
     /// Resets are retried as well.
     pub statuses: List<Int<400, 599>, 0, 32>,
+    /// For a gRPC call that fails before its response begins. Such a call is a POST, so add that to `methods`.
+    pub grpc_codes: List<GrpcCode, 0, 16>,
     /// Other methods are retried only if the request never reached an application.
     pub methods: List<Method, 0, 16>,
     /// Retries under way may be this percentage of the calls under way; three are always allowed.
@@ -146,6 +174,7 @@ impl Default for Retry {
             per_try_timeout: None,
             backoff: Backoff::default(),
             statuses: List([502, 503, 504].map(Int).into()),
+            grpc_codes: List(vec![GrpcCode::Unavailable]),
             methods: List(["GET", "HEAD", "OPTIONS", "PUT", "DELETE"].map(|method| Method(method.into())).into()),
             budget_percent: Int(20),
         }

@@ -7,9 +7,10 @@ use super::aggregate::Aggregate;
 use super::text::{
     Claim, HeaderName, HeaderNameOrAll, HeaderValue, Hostname, Label, Method, Name, Origin, PathPrefix, Url,
 };
-use super::time::{DAY, HOUR, Span};
+use super::time::{DAY, HOUR, SECOND, Span};
 use super::value::{Cidr, List, Map, Size};
 use super::{Fault, require, rule};
+use crate::model::DEFAULT_IDLE_TIMEOUT;
 
 const NEEDS_A_METHOD: &str = "is required, unless there is apiKey or basic";
 const RULES_NEED_CLAIMS: &str = "need jwt, since only tokens have claims";
@@ -43,12 +44,19 @@ pub struct Expose {
     pub cors: Option<Cors>,
     /// A larger request body gets 413. In bytes, or such as `10Mi`.
     pub max_body_size: Option<Size>,
+    /// A gateway ends a request or a stream on which nothing has moved for this long. `0s`: never.
+    #[serde(default = "default_idle_timeout")]
+    pub idle_timeout: Span<0, { 30 * DAY }>,
     /// A shared HTTP cache in each gateway replica, behind the guards and the limits.
     pub cache: Option<Cache>,
     /// JSON and gRPC-Web in front of a GRPC port.
     pub grpc_json: Option<GrpcJson>,
     /// Paths at which one GET becomes several, and their answers one JSON object.
     pub aggregates: Option<List<Aggregate, 0, 16>>,
+}
+
+fn default_idle_timeout() -> Span<0, { 30 * DAY }> {
+    Span::millis(DEFAULT_IDLE_TIMEOUT.as_secs() * SECOND)
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -208,6 +216,11 @@ impl Default for Cors {
 impl Expose {
     pub fn aggregates(&self) -> &[Aggregate] {
         self.aggregates.as_deref().unwrap_or_default()
+    }
+
+    /// What the generated route takes off a path.
+    pub fn stripped_prefix(&self) -> &str {
+        if self.strip_prefix { self.path_prefix.trimmed() } else { "" }
     }
 
     pub(super) fn validate(&self) -> Result<(), Fault> {

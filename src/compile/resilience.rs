@@ -1,7 +1,7 @@
 //! What a CircuitPolicy says, in the model's words.
 
 use super::policy::methods;
-use crate::api::circuit_policy::{self, CircuitPolicySpec, Mode};
+use crate::api::circuit_policy::{self, CircuitPolicySpec, GrpcCode, Mode};
 use crate::model::{Ejection, Resilience, Retry, StandIn, policy};
 
 pub fn compile(spec: Option<&CircuitPolicySpec>, stand_in: Option<StandIn>) -> Resilience {
@@ -24,21 +24,21 @@ fn protection(spec: &CircuitPolicySpec) -> policy::Protection {
         content_type: it.content_type.to_string(),
         body: it.body.to_string(),
     });
+    // A fallback without a breaker judges calls as a default breaker would.
+    let judge = spec.breaker.clone().unwrap_or_default();
     policy::Protection {
         timeout_ns: spec.timeout.map(|timeout| timeout.nanos()),
         breaker: spec.breaker.as_ref().map(breaker),
         bulkhead: spec.bulkhead.as_ref().map(bulkhead),
         fallback: response.map(policy::Fallback::Response),
-        // A fallback without a breaker judges calls as a default breaker would.
-        failure_statuses: spec
-            .breaker
-            .clone()
-            .unwrap_or_default()
-            .failure_statuses
-            .iter()
-            .map(|it| it.bounds())
-            .collect(),
+        failure_statuses: judge.failure_statuses.iter().map(|range| range.bounds()).collect(),
+        failure_grpc_codes: Some(numbers(&judge.failure_grpc_codes))
+            .filter(|codes| *codes != policy::FAILURE_GRPC_CODES),
     }
+}
+
+fn numbers(codes: &[GrpcCode]) -> Vec<u16> {
+    codes.iter().map(|code| *code as u16).collect()
 }
 
 fn breaker(spec: &circuit_policy::Breaker) -> policy::Breaker {
@@ -67,6 +67,7 @@ fn retry(spec: Option<&circuit_policy::Retry>) -> Retry {
     let Some(spec) = spec else {
         return Retry {
             statuses: Vec::new(),
+            grpc_codes: Vec::new(),
             methods: Vec::new(),
             budget_percent: None,
             ..retry(Some(&Default::default()))
@@ -78,6 +79,7 @@ fn retry(spec: Option<&circuit_policy::Retry>) -> Retry {
         backoff_base: spec.backoff.base.get(),
         backoff_max: spec.backoff.max.get(),
         statuses: spec.statuses.iter().map(|status| status.get()).collect(),
+        grpc_codes: numbers(&spec.grpc_codes),
         methods: methods(&spec.methods),
         budget_percent: Some(spec.budget_percent.get()),
     }

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use bowline_filter::{CLUSTER_HEADER, UNDELIVERED_HEADER};
-use envoy_types::pb::envoy::config::listener::v3::Filter;
+use envoy_types::pb::envoy::config::listener::v3::FilterChain;
 use envoy_types::pb::envoy::config::route::v3::retry_policy::RetryBackOff;
 use envoy_types::pb::envoy::config::route::v3::route_action::{ClusterSpecifier, HashPolicy, hash_policy};
 use envoy_types::pb::envoy::config::route::v3::{
@@ -13,37 +13,41 @@ use envoy_types::pb::envoy::config::route::v3::{
 };
 use envoy_types::pb::envoy::r#type::matcher::v3::{RegexMatcher, string_matcher::MatchPattern};
 
-use super::listener::{self, Hop};
+use super::dialect::{Dialect, Target};
+use super::manager::Hop;
 use super::proto::{FOREVER, duration, number};
 use super::route::{NEVER_SENT, header, text_header};
-use super::{Bundle, Resource, Stage, cluster, names, route, translation};
+use super::{Bundle, Resource, Stage, cluster, ejection, listener, names, route, translation};
 use crate::model::policy::{ALL_PODS, Fallback, Gate, ONE_POD, Outbound, Policy, Protection};
-use crate::model::{Audience, Balancing, Key, Mesh, Port, Protocol, Resilience, Retry, Scope, Service};
+use crate::model::{Audience, Balancing, Key, Port, Protocol, Resilience, Retry, Scope, Service};
 
-pub fn bundles(mesh: &Mesh, service: &Service) -> Vec<Bundle> {
+pub fn bundles(target: Target, service: &Service) -> Vec<Bundle> {
+    let Target { mesh, dialect } = target;
     let (server, key) = (&service.server, &service.server.key);
     let [mut routing, mut endpoints, mut doors, mut gates, mut addresses] = <[Vec<Resource>; 5]>::default();
     for port in &server.ports {
         for (subset, members) in service.endpoints.iter().filter(|(subset, _)| subset.port == port.number) {
-            routing.push(cluster::replicas(service, port, &subset.name));
+            routing.push(cluster::replicas(dialect, service, port, &subset.name));
             let canary = service.canaries.get(&subset.name).copied();
             endpoints.push(cluster::endpoints(&names::subset(key, port.number, &subset.name), members, canary));
         }
         routing.extend((!mesh.loopback).then(|| cluster::one_pod(server, port)));
         routing.extend(
-            (port.protocol != Protocol::Tcp).then(|| table(&names::outbound(key, port.number), service, port, None)),
+            (port.protocol != Protocol::Tcp)
+                .then(|| table(dialect, &names::outbound(key, port.number), service, port, None)),
         );
         if port.protocol != Protocol::Tcp && service.all_gateways().next().is_some() {
             let gate = names::gate(key, port.number);
-            gates.extend([cluster::door(&gate), table(&gate, service, port, Some(service.gate.clone()))]);
-            gates.push(listener::internal(gate.clone(), listener::http(&mesh.telemetry, &gate, Hop::Gate)));
+            gates.extend([cluster::door(&gate), table(dialect, &gate, service, port, Some(service.gate.clone()))]);
+            let hop = Hop::Gate { may_translate: port.protocol == Protocol::Http2 };
+            gates.push(listener::internal(gate.clone(), listener::http(target, &gate, hop)));
         }
-        let (door, captured) = (names::door(key, port.number), filter(mesh, key, port, Hop::Outbound));
+        let (door, captured) = (names::door(key, port.number), chains(target, key, port, Hop::Outbound));
         let virtual_addresses = service.addresses.iter().map(|ip| SocketAddr::new(*ip, port.number));
         addresses.extend(
             virtual_addresses.map(|at| listener::captured(at, names::outbound(key, port.number), captured.clone())),
         );
-        doors.extend([cluster::door(&door), listener::internal(door, filter(mesh, key, port, Hop::Door))]);
+        doors.extend([cluster::door(&door), listener::internal(door, chains(target, key, port, Hop::Door))]);
     }
 
     let gateways: Vec<_> = service.all_gateways().cloned().map(Audience::Gateway).collect();
@@ -75,19 +79,18 @@ pub fn bundles(mesh: &Mesh, service: &Service) -> Vec<Bundle> {
     ]
 }
 
-/// The filter that takes calls to one port of a service.
-pub fn filter(mesh: &Mesh, service: &Key, port: &Port, hop: Hop) -> Filter {
+/// The filter chains that take calls to one port of a service.
+pub fn chains(target: Target, service: &Key, port: &Port, hop: Hop) -> Vec<FilterChain> {
     match port.protocol {
         Protocol::Tcp => {
-            listener::tcp(&names::subset(service, port.number, if hop == Hop::Direct { ONE_POD } else { ALL_PODS }))
+            let subset = if hop == Hop::Direct { ONE_POD } else { ALL_PODS };
+            vec![listener::chain(listener::tcp(&names::subset(service, port.number, subset)))]
         }
-        Protocol::Http1 | Protocol::Http2 => {
-            listener::http(&mesh.telemetry, &names::outbound(service, port.number), hop)
-        }
+        Protocol::Http1 | Protocol::Http2 => listener::http(target, &names::outbound(service, port.number), hop),
     }
 }
 
-fn table(name: &str, service: &Service, port: &Port, gate: Option<Gate>) -> Resource {
+fn table(dialect: Dialect, name: &str, service: &Service, port: &Port, gate: Option<Gate>) -> Resource {
     let key = &service.server.key;
     let descriptors = service.descriptors.as_ref().filter(|_| gate.is_some() && port.protocol == Protocol::Http2);
     let versions = || service.version_resilience.iter();
@@ -104,11 +107,14 @@ fn table(name: &str, service: &Service, port: &Port, gate: Option<Gate>) -> Reso
     let stand_ins =
         service.version_resilience.values().chain([&service.resilience]).filter_map(|it| stand_in_door(it, port));
     let to_doors = stand_ins.map(|door| route::forward(bound_for(door), by_cluster_header()));
-    let to_versions =
-        versions().flat_map(|(version, it)| routes(service, it, bound_for(names::subset(key, port.number, version))));
-    let routes = to_doors.chain(to_versions).chain(routes(service, &service.resilience, route::any_path()));
-    let mut table = route::table(name, &policy, routes.collect());
+    let to_versions = versions()
+        .flat_map(|(version, it)| routes(service, port, it, bound_for(names::subset(key, port.number, version))));
+    let routes = to_doors.chain(to_versions).chain(routes(service, port, &service.resilience, route::any_path()));
+    let mut table = route::table(name, &dialect.adapt(policy), routes.collect());
     table.virtual_hosts.iter_mut().zip(descriptors).for_each(|(host, it)| translation::switch_on(host, it));
+    if port.protocol == Protocol::Http2 {
+        ejection::restore_grpc_code(&mut table);
+    }
     route::encode(
         Stage::Service,
         &RouteConfiguration { request_headers_to_remove: vec![CLUSTER_HEADER.into()], ..table },
@@ -138,7 +144,10 @@ fn bound_for(cluster: String) -> RouteMatch {
 }
 
 /// One for the methods that may be repeated, and one for the rest.
-fn routes(service: &Service, Resilience { retry, protection, .. }: &Resilience, r#match: RouteMatch) -> Vec<Route> {
+fn routes(service: &Service, port: &Port, resilience: &Resilience, r#match: RouteMatch) -> Vec<Route> {
+    let Resilience { retry, protection, ejection, .. } = resilience;
+    let is_code_replaced = ejection.is_some() && port.protocol == Protocol::Http2;
+    let grpc_code_header = if is_code_replaced { ejection::REAL_GRPC_CODE } else { ejection::GRPC_CODE };
     let hash_policy = match &service.balancing {
         Balancing::ConsistentHash { header } => {
             let header = hash_policy::Header { header_name: header.clone(), ..Default::default() };
@@ -148,7 +157,7 @@ fn routes(service: &Service, Resilience { retry, protection, .. }: &Resilience, 
     };
     let action = |repeatable| RouteAction {
         timeout: duration(protection.timeout_ns.map_or(FOREVER, Duration::from_nanos)),
-        retry_policy: Some(retry_policy(retry, repeatable)),
+        retry_policy: Some(retry_policy(retry, grpc_code_header, repeatable)),
         hash_policy: hash_policy.clone(),
         ..by_cluster_header()
     };
@@ -164,12 +173,18 @@ fn any_of_methods(methods: &[String]) -> HeaderMatcher {
 }
 
 /// `repeatable`: the request may be sent again after an application has seen it.
-fn retry_policy(retry: &Retry, repeatable: bool) -> RetryPolicy {
+fn retry_policy(retry: &Retry, grpc_code_header: &str, repeatable: bool) -> RetryPolicy {
     let after_sending = if repeatable { ",reset,retriable-status-codes" } else { "" };
+    let mut retriable_headers = vec![header(UNDELIVERED_HEADER, HeaderMatchSpecifier::PresentMatch(true))];
+    if repeatable {
+        // Envoy's own conditions for gRPC cover only five of the codes.
+        let has_code = |code: &u16| text_header(grpc_code_header, MatchPattern::Exact(code.to_string()));
+        retriable_headers.extend(retry.grpc_codes.iter().map(has_code));
+    }
     RetryPolicy {
         retry_on: format!("{NEVER_SENT},retriable-headers{after_sending}"),
         retriable_status_codes: if repeatable { retry.statuses.clone() } else { Vec::new() },
-        retriable_headers: vec![header(UNDELIVERED_HEADER, HeaderMatchSpecifier::PresentMatch(true))],
+        retriable_headers,
         num_retries: number(retry.attempts.saturating_sub(1)),
         per_try_timeout: retry.per_try_timeout.and_then(duration),
         retry_back_off: Some(RetryBackOff {

@@ -449,6 +449,16 @@ spec:
                     maxItems: 16
                     minItems: 0
                     type: array
+                  idleTimeout:
+                    default: 5m
+                    description: "A gateway ends a request or a stream on which nothing has moved for this long. `0s`: never."
+                    maxLength: 40
+                    pattern: >-
+                      ^([0-9]+d|[0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))([0-9]+(\.[0-9]+)?(h|m|s|ms|us|µs|ns))*$
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be from 0h to 30d
+                      rule: "[(self.contains('d') ? timestamp(int(self.substring(0, self.indexOf('d'))) * 86400) - timestamp(0) + duration('0s' + self.substring(self.indexOf('d') + 1)) : duration(self))].all(d, d >= duration('0ms') && d <= duration('2592000000ms'))"
                   ipFilter:
                     description: Which addresses clients may have.
                     nullable: true

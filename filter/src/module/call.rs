@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex, Weak};
 
-use super::abi::{self, Exchange, Side, Waker};
+use super::abi::{self, Exchange, Side, Wake, Waker};
 use super::meters::{self, SharedMeter};
 use super::now;
 use super::shared::Registry;
@@ -55,6 +55,10 @@ impl Subset {
 
     pub fn is_failure(&self, status: u16) -> bool {
         self.protection.failure_statuses.iter().any(|(low, high)| (*low..=*high).contains(&status))
+    }
+
+    pub fn is_grpc_failure(&self, code: Option<u16>) -> bool {
+        code.is_some_and(|code| self.protection.failure_grpc_codes().contains(&code))
     }
 
     pub fn count_fallback(&self, reason: Reason) {
@@ -169,13 +173,20 @@ impl Call {
         let (None, Some(settings), Some(compartment)) = (&self.ticket, protection.bulkhead, compartment) else {
             return Ok(true);
         };
-        let ticket = lock(compartment).enter(settings, || exchange.waker()).ok_or_else(|| {
+        let ticket = lock(compartment).enter(settings, || exchange.waker(Wake::Bulkhead)).ok_or_else(|| {
             let detail = format!("This caller has too many calls to {service} under way, so this one was not sent.");
             Problem::new(503, Reason::BulkheadFull, detail).retry_after(0)
         })?;
         self.queued_at = ticket.queued.then(now);
         self.ticket = Some(ticket);
         Ok(self.queued_at.is_none())
+    }
+
+    /// Notes that the client has sent all of its request, however slowly.
+    pub fn uploaded(&mut self) {
+        if let Some(permit) = &mut self.permit {
+            permit.restart(now());
+        }
     }
 
     /// Notes that the response began, though its result comes in the trailers.
@@ -200,7 +211,8 @@ impl Call {
         }
     }
 
-    fn return_permit(&mut self) {
+    /// The call counts as nothing, whatever becomes of it.
+    pub fn return_permit(&mut self) {
         if let (Some(permit), Some(circuit)) = (self.permit.take(), &self.subset.circuit) {
             lock(circuit).abandon(permit);
         }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bowline_filter::reply::Reason;
-use bowline_filter::{EDGE_PATH_HEADER, REASON_HEADER};
+use bowline_filter::{EDGE_PATH_HEADER, EDGE_RULE_HEADER, REASON_HEADER};
 use envoy_types::pb::envoy::config::common::mutation_rules::v3::{HeaderMutation, header_mutation};
 use envoy_types::pb::envoy::config::route::v3::query_parameter_matcher::QueryParameterMatchSpecifier;
 use envoy_types::pb::envoy::config::route::v3::redirect_action::{
@@ -21,16 +21,19 @@ use envoy_types::pb::envoy::config::route::v3::{
 use envoy_types::pb::envoy::r#type::matcher::v3::{RegexMatcher, string_matcher::MatchPattern};
 use envoy_types::pb::envoy::r#type::v3::{FractionalPercent, fractional_percent::DenominatorType};
 
+use super::Edge;
+use crate::digest;
 use crate::envoy::proto::core::header_value_option::HeaderAppendAction;
 use crate::envoy::proto::{self, FOREVER, core, duration, number};
 use crate::envoy::{names, route};
-use crate::model::policy::Policy;
+use crate::model::policy::EdgeRule;
 use crate::model::{Action, Backend, Conditions, Destination, Edits, NewPath, PathMatch, Route, Site};
 
 const NO_BACKEND: &str = "The route has no valid backend. Its status says why.";
 
 /// A prefix takes two routes, the path itself and what is below it, so that rewriting needs no regular expression.
-pub fn routes(route: &Route, site: &Site, trusted_hops: u8) -> Vec<envoy::Route> {
+pub fn routes(route: &Route, site: &Site, edge: Edge) -> Vec<envoy::Route> {
+    let rule = rule(route);
     let replacement = if let Some(NewPath::Prefix(prefix)) = &route.new_path { Some(prefix.as_str()) } else { None };
     let itself = replacement.map(|prefix| if prefix.is_empty() { "/" } else { prefix }.to_owned());
     let below = replacement.map(|prefix| format!("{prefix}/"));
@@ -56,18 +59,20 @@ pub fn routes(route: &Route, site: &Site, trusted_hops: u8) -> Vec<envoy::Route>
                 redirect_port(route, site, *secure, *port),
             )),
             Action::Forward { backends, .. } if backends.is_empty() => {
-                return route::refuse(r#match, 500, Reason::NoEndpoints, NO_BACKEND, trusted_hops);
+                return route::refuse(r#match, 500, Reason::NoEndpoints, NO_BACKEND, edge.trusted_hops);
             }
             Action::Forward { backends, mirrors, timeout } => envoy::route::Action::Route(RouteAction {
                 prefix_rewrite: new_prefix.unwrap_or_default(),
                 request_mirror_policies: mirrors.iter().map(mirror).collect(),
                 timeout: duration(timeout.unwrap_or(FOREVER)),
-                ..forward(route, backends, trusted_hops)
+                idle_timeout: route.idle_timeout.and_then(duration),
+                ..forward(route, backends, edge, rule)
             }),
         };
         envoy::Route {
             r#match: Some(r#match),
             action: Some(action),
+            typed_per_filter_config: route::filter_config(&edge.policy(Some(rule), None)),
             request_headers_to_add: additions(&route.headers.request),
             request_headers_to_remove: route.headers.request.remove.clone(),
             response_headers_to_add: additions(&route.headers.response),
@@ -76,6 +81,22 @@ pub fn routes(route: &Route, site: &Site, trusted_hops: u8) -> Vec<envoy::Route>
         }
     };
     paths.into_iter().map(encode).collect()
+}
+
+fn rule(route: &Route) -> EdgeRule {
+    let Route { conditions, headers, new_host, new_path, action, .. } = route;
+    let (backend_edits, timeout) = match action {
+        Action::Forward { backends, timeout, .. } => {
+            (backends.iter().map(|it| &it.headers.request).collect(), *timeout)
+        }
+        Action::Redirect { .. } => (Vec::new(), None),
+    };
+    let changes = (&headers.request, backend_edits, new_host, new_path);
+    EdgeRule {
+        id: digest(format!("{conditions:?} {changes:?}").as_bytes()),
+        replaces_prefix: matches!(new_path, Some(NewPath::Prefix(_))),
+        timeout_ns: timeout.and_then(|timeout| timeout.as_nanos().try_into().ok()),
+    }
 }
 
 fn matching(path: PathSpecifier, Conditions { grpc, method, headers, query, .. }: &Conditions) -> RouteMatch {
@@ -148,9 +169,9 @@ fn redirect(
     }
 }
 
-fn forward(route: &Route, backends: &[Backend], trusted_hops: u8) -> RouteAction {
+fn forward(route: &Route, backends: &[Backend], edge: Edge, rule: EdgeRule) -> RouteAction {
     let clusters =
-        WeightedCluster { clusters: backends.iter().map(|it| share(it, trusted_hops)).collect(), ..Default::default() };
+        WeightedCluster { clusters: backends.iter().map(|it| share(it, edge, rule)).collect(), ..Default::default() };
     let meshed = backends.iter().filter_map(|it| it.destination.as_ref()).any(|it| it.plain.is_none());
     RouteAction {
         path_rewrite: full_path(route).map(|path| literal(path)).unwrap_or_default(),
@@ -185,16 +206,14 @@ fn cluster(Destination { service, port, plain }: &Destination) -> String {
     plain.map_or_else(|| names::gate(service, *port), |protocol| names::plain(service, *port, protocol))
 }
 
-fn share(Backend { destination, weight, headers }: &Backend, trusted_hops: u8) -> ClusterWeight {
-    let plain = |it: &Destination| {
-        route::filter_config(&Policy::Edge { trusted_hops, plain: Some(it.service.to_string()), cache_bytes: None })
-    };
+fn share(Backend { destination, weight, headers }: &Backend, edge: Edge, rule: EdgeRule) -> ClusterWeight {
+    let plain = |it: &Destination| route::filter_config(&edge.policy(Some(rule), Some(&it.service)));
     ClusterWeight {
         name: destination.as_ref().map_or("invalid".into(), cluster),
         weight: number(*weight),
         typed_per_filter_config: match destination {
             Some(destination) => destination.plain.map(|_| plain(destination)).unwrap_or_default(),
-            None => route::refusal(500, Reason::NoEndpoints, NO_BACKEND, trusted_hops),
+            None => route::refusal(500, Reason::NoEndpoints, NO_BACKEND, edge.trusted_hops),
         },
         request_headers_to_add: additions(&headers.request),
         request_headers_to_remove: headers.request.remove.clone(),
@@ -206,12 +225,13 @@ fn share(Backend { destination, weight, headers }: &Backend, trusted_hops: u8) -
 
 fn mirror((destination, millionths): &(Destination, u32)) -> RequestMirrorPolicy {
     let share = FractionalPercent { numerator: *millionths, denominator: DenominatorType::Million.into() };
-    let only_for_gates = HeaderMutation { action: Some(header_mutation::Action::Remove(EDGE_PATH_HEADER.into())) };
+    let remove = |name: &str| HeaderMutation { action: Some(header_mutation::Action::Remove(name.into())) };
+    let only_for_gates = [EDGE_PATH_HEADER, EDGE_RULE_HEADER].map(remove);
     RequestMirrorPolicy {
         cluster: cluster(destination),
         runtime_fraction: Some(core::RuntimeFractionalPercent { default_value: Some(share), ..Default::default() }),
         disable_shadow_host_suffix_append: true,
-        request_headers_mutations: Vec::from_iter(destination.plain.map(|_| only_for_gates)),
+        request_headers_mutations: if destination.plain.is_some() { only_for_gates.into() } else { Vec::new() },
         ..Default::default()
     }
 }
