@@ -42,7 +42,8 @@ reasons! {
     AuthUnavailable: "auth-unavailable", "The credentials cannot be checked", 14;
     Forbidden: "forbidden", "The client may not do this", 7;
     BodyTooLarge: "body-too-large", "The body is too large", 8;
-    MalformedRequest: "malformed-request", "The request cannot be translated", 3;
+    MalformedRequest: "malformed-request", "The request is malformed", 3;
+    Overloaded: "overloaded", "The proxy is short of memory", 14;
     NotCached: "not-cached", "The cache has no such response", 14;
     IdempotencyKeyMissing: "idempotency-key-missing", "An Idempotency-Key is required", 3;
     IdempotencyKeyReused: "idempotency-key-reused", "The Idempotency-Key has been used", 9;
@@ -121,6 +122,10 @@ impl Problem {
             }
             "upstream_reset_before_response_started" if never_connected(details) => {
                 (503, Reason::UpstreamFailed, format!("{target} could not be reached."))
+            }
+            "upstream_reset_before_response_started" if details.contains("protocol_error") => {
+                let fault = "is not valid HTTP, or has too many or too large headers";
+                (503, Reason::UpstreamFailed, format!("{target} sent a response that {fault}."))
             }
             "upstream_reset_before_response_started" => {
                 (503, Reason::UpstreamFailed, format!("{target} closed the connection without an answer."))

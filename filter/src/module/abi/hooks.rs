@@ -8,19 +8,20 @@ use std::ptr::{null, null_mut};
 use serde::de::DeserializeOwned;
 
 use super::*;
+use crate::module::capture::Addresses;
 use crate::module::connection::{Connection, Rules};
-use crate::module::stream::{Entrance, Next, Stream};
+use crate::module::stream::{Entrance, Listener, Next, Stream};
 use crate::policy::Policy;
 use crate::reply::Problem;
-use crate::{DIRECT_FILTER, DOOR_FILTER, NOTABLE_NOTE};
+use crate::{ADDRESSES_FILTER, DIRECT_FILTER, DOOR_FILTER, NOTABLE_NOTE, TRACED};
 
-const CONTINUE: u32 = 0;
+pub(super) const CONTINUE: u32 = 0;
 const STOP: u32 = 1;
 /// Holds the body back as well, and stops reading once the buffer is full.
 const STOP_ALL: u32 = 4;
 /// For a piece of the body: it goes no further.
 const STOP_AND_DROP: u32 = 3;
-const EVENT_CONNECTED: u32 = 2;
+pub(super) const EVENT_CONNECTED: u32 = 2;
 const CLOSE_NO_FLUSH: u32 = 1;
 
 type State = RefCell<Stream>;
@@ -57,7 +58,7 @@ unsafe fn resume(envoy: Envoy, state: *const State, next: impl FnOnce(&mut Strea
 }
 
 /// A null pointer makes Envoy reject the update.
-unsafe fn load<P: DeserializeOwned, T>(json: Buffer, join: fn(P) -> T) -> *mut T {
+pub(super) unsafe fn load<P: DeserializeOwned, T>(json: Buffer, join: fn(P) -> T) -> *mut T {
     let json = unsafe { json.bytes() };
     match catch_unwind(|| serde_json::from_slice(json).map(join)) {
         Ok(Ok(loaded)) => return Box::into_raw(Box::new(loaded)),
@@ -76,7 +77,7 @@ unsafe fn enforce(envoy: Envoy, connection: *const Connection) -> u32 {
     STOP
 }
 
-unsafe fn destroy<T>(pointer: *mut T) {
+pub(super) unsafe fn destroy<T>(pointer: *mut T) {
     if !pointer.is_null() {
         let _ = catch_unwind(AssertUnwindSafe(|| drop(unsafe { Box::from_raw(pointer) })));
     }
@@ -91,19 +92,19 @@ extern "C" fn envoy_dynamic_module_on_program_init() -> *const c_char {
 unsafe extern "C" fn envoy_dynamic_module_on_http_filter_config_new(
     _: Envoy,
     name: Buffer,
-    _: Buffer,
-) -> *mut Entrance {
+    config: Buffer,
+) -> *mut Listener {
     let entrance = match str::from_utf8(unsafe { name.bytes() }) {
         Ok(DIRECT_FILTER) => Entrance::Direct,
         Ok(DOOR_FILTER) => Entrance::Door,
         _ => Entrance::Socket,
     };
-    Box::into_raw(Box::new(entrance))
+    Box::into_raw(Box::new(Listener { entrance, is_traced: unsafe { config.bytes() } == TRACED.as_bytes() }))
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn envoy_dynamic_module_on_http_filter_config_destroy(entrance: *mut Entrance) {
-    unsafe { destroy(entrance) }
+unsafe extern "C" fn envoy_dynamic_module_on_http_filter_config_destroy(listener: *mut Listener) {
+    unsafe { destroy(listener) }
 }
 
 #[unsafe(no_mangle)]
@@ -117,8 +118,8 @@ unsafe extern "C" fn envoy_dynamic_module_on_http_filter_per_route_config_destro
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn envoy_dynamic_module_on_http_filter_new(entrance: *const Entrance, _: Envoy) -> *mut State {
-    Box::into_raw(Box::new(Stream::new(unsafe { *entrance }).into()))
+unsafe extern "C" fn envoy_dynamic_module_on_http_filter_new(listener: *const Listener, _: Envoy) -> *mut State {
+    Box::into_raw(Box::new(Stream::new(unsafe { *listener }).into()))
 }
 
 #[unsafe(no_mangle)]
@@ -148,8 +149,15 @@ unsafe extern "C" fn envoy_dynamic_module_on_http_filter_request_body(
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn envoy_dynamic_module_on_http_filter_scheduled(envoy: Envoy, state: *const State, _event: u64) {
-    unsafe { resume(envoy, state, Stream::on_wake) }
+unsafe extern "C" fn envoy_dynamic_module_on_http_filter_scheduled(envoy: Envoy, state: *const State, event: u64) {
+    if let Some(why) = Wake::ALL.into_iter().find(|why| *why as u64 == event) {
+        unsafe { resume(envoy, state, |stream, exchange| stream.on_wake(exchange, why)) }
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn envoy_dynamic_module_on_http_filter_request_trailers(envoy: Envoy, state: *const State) -> u32 {
+    unsafe { step(envoy, state, |stream, _| stream.on_request_trailers()) }
 }
 
 #[unsafe(no_mangle)]
@@ -208,23 +216,41 @@ unsafe extern "C" fn envoy_dynamic_module_on_http_filter_local_reply(
     CONTINUE
 }
 
+enum NetworkConfig {
+    Rules(Rules),
+    /// No connection passes such a filter. It only keeps its addresses loaded.
+    Addresses {
+        _loaded: Addresses,
+    },
+}
+
 #[unsafe(no_mangle)]
 unsafe extern "C" fn envoy_dynamic_module_on_network_filter_config_new(
     _: Envoy,
-    _: Buffer,
+    name: Buffer,
     json: Buffer,
-) -> *mut Rules {
-    unsafe { load(json, Rules::load) }
+) -> *mut NetworkConfig {
+    if unsafe { name.bytes() } == ADDRESSES_FILTER.as_bytes() {
+        return unsafe { load(json, |shard| NetworkConfig::Addresses { _loaded: Addresses::load(shard) }) };
+    }
+    unsafe { load(json, |policy| NetworkConfig::Rules(Rules::load(policy))) }
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn envoy_dynamic_module_on_network_filter_config_destroy(rules: *mut Rules) {
-    unsafe { destroy(rules) }
+unsafe extern "C" fn envoy_dynamic_module_on_network_filter_config_destroy(config: *mut NetworkConfig) {
+    unsafe { destroy(config) }
 }
 
+/// A null pointer makes Envoy close the connection.
 #[unsafe(no_mangle)]
-unsafe extern "C" fn envoy_dynamic_module_on_network_filter_new(rules: *const Rules, _: Envoy) -> *mut Connection {
-    Box::into_raw(Box::new(Connection::new(unsafe { &*rules })))
+unsafe extern "C" fn envoy_dynamic_module_on_network_filter_new(
+    config: *const NetworkConfig,
+    _: Envoy,
+) -> *mut Connection {
+    match unsafe { &*config } {
+        NetworkConfig::Rules(rules) => Box::into_raw(Box::new(Connection::new(rules))),
+        NetworkConfig::Addresses { .. } => null_mut(),
+    }
 }
 
 #[unsafe(no_mangle)]
@@ -276,14 +302,15 @@ macro_rules! unused_hooks {
     ($($name:ident)*) => {$(
         #[unsafe(no_mangle)]
         extern "C" fn $name() -> u32 {
-            CONTINUE
+            0
         }
     )*};
 }
 
+pub(super) use unused_hooks;
+
 unused_hooks! {
     envoy_dynamic_module_on_network_filter_new_connection
-    envoy_dynamic_module_on_http_filter_request_trailers
     envoy_dynamic_module_on_http_filter_stream_complete
     envoy_dynamic_module_on_http_filter_http_stream_headers
     envoy_dynamic_module_on_http_filter_http_stream_data

@@ -1,20 +1,25 @@
 //! Envoy's dynamic module ABI (`source/extensions/dynamic_modules/abi/abi.h`), as far as Bowline uses it.
 //!
-//! All of the filter's `unsafe` is here and in `hooks`, and rests on three promises of that header: a pointer that a hook returned
+//! All of the filter's `unsafe` is in this folder, and rests on three promises of that header: a pointer that a hook returned
 //! comes back unchanged until its `destroy` hook; a stream's hooks run on one thread; and a buffer from Envoy is valid
 //! until the hook returns or the headers change.
 #![allow(unsafe_code)]
 
+mod early;
 mod hooks;
+mod listener;
+mod transport;
 
 use std::borrow::Cow;
 use std::ffi::c_void;
 use std::net::IpAddr;
 use std::ptr::{null, null_mut};
 
+pub use self::early::Early;
+pub use self::listener::Socket;
 use super::route::Route;
 use crate::reply::{HeaderList, Reason, Reply};
-use crate::{AGENT_CLUSTER, Headers, NOTES, RESERVED_PREFIXES, client};
+use crate::{AGENT_CLUSTER, Headers, NOTES, RESERVED_PREFIXES, STORED_NOTE, client};
 
 const SUCCESS: u32 = 0;
 const LOG_WARN: u32 = 3;
@@ -99,6 +104,7 @@ unsafe extern "C" {
         value: Buffer,
     );
     fn envoy_dynamic_module_callback_http_filter_continue_decoding(envoy: Envoy);
+    fn envoy_dynamic_module_callback_http_filter_send_go_away_and_close(envoy: Envoy, graceful: bool);
     fn envoy_dynamic_module_callback_http_filter_recreate_stream(
         envoy: Envoy,
         headers: *const Header,
@@ -141,15 +147,34 @@ pub fn warn(message: &str) {
     unsafe { envoy_dynamic_module_callback_log(LOG_WARN, Buffer::of(message.as_bytes())) }
 }
 
+/// Why a stream is woken.
+#[derive(Clone, Copy)]
+pub enum Wake {
+    /// The bulkhead has a place for it.
+    Bulkhead,
+    /// It may ask about its global limits.
+    Limits,
+    /// The call that it waited for at the cache has ended.
+    Cache,
+    /// That call takes too long.
+    CacheTimer,
+    /// Its upload may have stalled.
+    UploadTimer,
+}
+
+impl Wake {
+    const ALL: [Self; 5] = [Self::Bulkhead, Self::Limits, Self::Cache, Self::CacheTimer, Self::UploadTimer];
+}
+
 /// Has a stream's own thread go on with it, unless the stream has ended.
-pub struct Waker(Envoy);
+pub struct Waker(Envoy, Wake);
 
 // The header lets any thread commit or delete a scheduler.
 unsafe impl Send for Waker {}
 
 impl Waker {
     pub fn wake(self) {
-        unsafe { envoy_dynamic_module_callback_http_filter_scheduler_commit(self.0, 0) }
+        unsafe { envoy_dynamic_module_callback_http_filter_scheduler_commit(self.0, self.1 as u64) }
     }
 }
 
@@ -215,8 +240,13 @@ impl Exchange {
         unsafe { envoy_dynamic_module_callback_http_set_dynamic_metadata_string(self.0, space, key, value) }
     }
 
-    pub fn waker(&self) -> Waker {
-        Waker(unsafe { envoy_dynamic_module_callback_http_filter_scheduler_new(self.0) })
+    pub fn waker(&self, why: Wake) -> Waker {
+        Waker(unsafe { envoy_dynamic_module_callback_http_filter_scheduler_new(self.0) }, why)
+    }
+
+    /// Has the client open a new connection for its next request. The requests that are under way go on.
+    pub fn retire_connection(&self) {
+        unsafe { envoy_dynamic_module_callback_http_filter_send_go_away_and_close(self.0, true) }
     }
 
     /// If it returns a number, a hook gets that with the response, or with the failure.
@@ -260,6 +290,18 @@ impl Exchange {
 
     pub fn all(&self, side: Side) -> HeaderList {
         self.lines(side).into_iter().map(|header| unsafe { header.to_text() }).collect()
+    }
+
+    /// Each line's name and value.
+    pub fn pairs(&self, side: Side) -> impl Iterator<Item = (&[u8], &[u8])> {
+        self.lines(side).into_iter().map(|Header(name, value)| unsafe { (name.bytes(), value.bytes()) })
+    }
+
+    /// Removes a header, and returns its first line.
+    pub fn take(&mut self, side: Side, name: &str) -> Option<Vec<u8>> {
+        let value = self.first(side, name)?.to_vec();
+        self.remove(side, name);
+        Some(value)
     }
 
     /// One line of a header, and how many lines it has.
@@ -325,6 +367,9 @@ impl Exchange {
     }
 
     fn send(self, reply: &Reply) {
+        if reply.reason.is_none() && reply.status >= 400 {
+            self.note(STORED_NOTE, "true");
+        }
         let text = Buffer::text;
         let headers: Vec<_> = reply.headers.iter().map(|(name, value)| Header(text(name), text(value))).collect();
         let (status, body, details) =
@@ -345,5 +390,9 @@ impl Exchange {
 impl Headers for Exchange {
     fn get(&self, name: &str) -> Option<Cow<'_, [u8]>> {
         self.joined(Side::Request, if name == "host" { ":authority" } else { name })
+    }
+
+    fn first_line(&self, name: &str) -> Option<Cow<'_, [u8]>> {
+        self.first(Side::Request, if name == "host" { ":authority" } else { name }).map(Cow::from)
     }
 }

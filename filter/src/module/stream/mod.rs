@@ -8,10 +8,12 @@ use super::aggregate::Gathering;
 use super::cache::Visit;
 use super::call::Call;
 use super::fallback::Original;
-use super::gate::Inquiry;
+use super::gate::{Arrival, Inquiry};
+use super::limits::Pending;
 use super::meters::Sample;
+use super::preserve::Offer;
 use super::route::Route;
-use crate::limit::Decision;
+use super::upload::Upload;
 use crate::meter::Outcome;
 use crate::policy::Fallback;
 use crate::reply::{HeaderList, Problem, Reason, Reply};
@@ -30,6 +32,13 @@ pub enum Entrance {
     Door,
 }
 
+/// The filter's own configuration in one chain of a listener.
+#[derive(Clone, Copy)]
+pub struct Listener {
+    pub entrance: Entrance,
+    pub is_traced: bool,
+}
+
 /// What Envoy is to do after a hook.
 pub enum Next {
     Proceed,
@@ -44,15 +53,22 @@ pub enum Next {
 /// What an answer is awaited for.
 enum Asked {
     Credential(Inquiry),
-    Limits(Decision),
+    Limits(Pending),
     Parts(Gathering),
 }
 
 #[derive(Default)]
 pub struct Stream {
     entrance: Entrance,
+    is_traced: bool,
     grpc: bool,
     route: Option<Route>,
+    offer: Option<Offer>,
+    arrival: Option<Arrival>,
+    /// The refusal of its credentials, while the limits count it.
+    failed_login: Option<Problem>,
+    /// While the request is under way and has a timeout, until the response begins.
+    upload: Option<Upload>,
     asked: Option<Asked>,
     /// Until its parts are sent.
     aggregate: Option<Gathering>,
@@ -77,8 +93,8 @@ pub struct Stream {
 }
 
 impl Stream {
-    pub fn new(entrance: Entrance) -> Self {
-        Self { entrance, ..Self::default() }
+    pub fn new(Listener { entrance, is_traced }: Listener) -> Self {
+        Self { entrance, is_traced, ..Self::default() }
     }
 
     /// Only the first outcome counts.
@@ -88,6 +104,7 @@ impl Stream {
     }
 
     fn reply(&mut self, mut reply: Reply) -> Next {
+        self.upload = None;
         self.count(reply.status, reply.reason, reply.status >= 500);
         self.visit.take().iter_mut().for_each(Visit::give_up);
         // A stored response may have its own.

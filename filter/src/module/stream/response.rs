@@ -4,11 +4,9 @@ use super::{LIST_HEADERS, Next, Stream};
 use crate::meter::Outcome;
 use crate::module::abi::{Exchange, Side};
 use crate::module::route::Route;
+use crate::policy::FAILURE_GRPC_CODES;
 use crate::reply::{Problem, Reason, never_connected};
 use crate::{REASON_HEADER, UNDELIVERED_HEADER, cors, idempotency};
-
-/// UNKNOWN, DEADLINE_EXCEEDED, UNIMPLEMENTED, INTERNAL, UNAVAILABLE and DATA_LOSS.
-const GRPC_SERVER_FAULTS: [u16; 6] = [2, 4, 12, 13, 14, 15];
 
 impl Stream {
     pub fn on_local_reply(&mut self, details: &str) -> Next {
@@ -20,11 +18,14 @@ impl Stream {
     }
 
     pub fn on_response(&mut self, exchange: &mut Exchange, complete: bool) -> Next {
+        self.upload = None;
         let local_reply = self.local_reply.take();
         if let Some(next) = local_reply.as_ref().and_then(|details| self.restate(exchange, details)) {
             return next;
         }
         match &self.route {
+            // Envoy made it, and the listener has given it a reason.
+            _ if local_reply.is_some() => {}
             // The agent has removed the application's, and may have its own.
             Some(Route::Inbound(guard))
                 if guard.policy.idempotency.is_some()
@@ -35,12 +36,15 @@ impl Stream {
             Some(Route::Outbound(_)) => exchange.remove(Side::Response, UNDELIVERED_HEADER),
             _ => {}
         }
+        if let Some(offer) = self.offer {
+            offer.unwrap_answer(exchange);
+        }
         // An application chooses its status, and must not be able to make up series.
         let status = exchange.number(Side::Response, ":status").unwrap_or(0).min(599);
         let code = exchange.number(Side::Response, "grpc-status");
         let reason = exchange.first(Side::Response, REASON_HEADER).and_then(Reason::parse);
         if local_reply.is_none()
-            && self.judge(status, code)
+            && self.judge(status, code, reason)
             && let Some(next) = self.fall_back(exchange, status, cause(reason), true)
         {
             return next;
@@ -51,13 +55,16 @@ impl Stream {
         if let Some(stored) = self.visit.as_mut().and_then(|visit| visit.on_response(exchange, status, complete)) {
             return self.reply(stored);
         }
-        let failed = status >= 500 || is_server_fault(code);
+        let failed = status >= 500 || self.is_grpc_failure(code);
         match &mut self.sample {
             Some(sample) if self.grpc && code.is_none() => sample.answer(Outcome { status, reason, failed }),
             _ => self.count(status, reason, failed),
         }
         self.upgraded = status == 101;
         self.add_headers(exchange, reason.is_some());
+        if let Some(offer) = self.offer {
+            offer.wrap_answer(exchange, status);
+        }
         Next::Proceed
     }
 
@@ -74,9 +81,13 @@ impl Stream {
     }
 
     /// Whether the response's status and gRPC code show that the call failed.
-    fn judge(&mut self, status: u16, code: Option<u16>) -> bool {
+    fn judge(&mut self, status: u16, code: Option<u16>, reason: Option<Reason>) -> bool {
         let Some(call) = &mut self.call else { return false };
-        let failed = call.subset.is_failure(status) || is_server_fault(code);
+        // One client can use up its share of idempotency keys, which says nothing about the service.
+        if reason == Some(Reason::IdempotencyUnavailable) {
+            call.return_permit();
+        }
+        let failed = call.subset.is_failure(status) || call.subset.is_grpc_failure(code);
         if self.grpc && code.is_none() && !failed {
             call.answered()
         } else {
@@ -97,8 +108,15 @@ impl Stream {
     pub fn on_trailers(&mut self, exchange: &mut Exchange) -> Next {
         let code = exchange.number(Side::ResponseTrailers, "grpc-status");
         self.visit.iter_mut().for_each(|visit| if code.unwrap_or(0) == 0 { visit.finish() } else { visit.give_up() });
-        self.conclude(is_server_fault(code));
+        self.conclude(self.is_grpc_failure(code));
         Next::Proceed
+    }
+
+    fn is_grpc_failure(&self, code: Option<u16>) -> bool {
+        match &self.call {
+            Some(call) => call.subset.is_grpc_failure(code),
+            None => code.is_some_and(|code| FAILURE_GRPC_CODES.contains(&code)),
+        }
     }
 
     /// The result of a response that has begun.
@@ -135,10 +153,6 @@ impl Stream {
         self.call.iter_mut().for_each(|call| call.finish(true));
         Some(self.fall_back(exchange, problem.status, problem.reason, true).unwrap_or_else(|| self.refuse(problem)))
     }
-}
-
-fn is_server_fault(grpc_status: Option<u16>) -> bool {
-    grpc_status.is_some_and(|code| GRPC_SERVER_FAULTS.contains(&code))
 }
 
 /// Why a call failed that did get a response, which may be the other sidecar's own.
