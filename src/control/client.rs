@@ -43,7 +43,7 @@ async fn dial(
 
 /// For [`crate::xds::client::follow`].
 pub async fn dial_xds(address: &str, bundle: &str, credential: Option<&Credential>) -> Result<impl Io + use<>> {
-    dial(address, bundle, credential, tls::XDS_PROTOCOL).await
+    dial(address, bundle, credential, tls::XDS_PROTOCOL_2).await
 }
 
 /// For everything but xDS.

@@ -12,6 +12,7 @@ use tokio::net::{TcpListener, TcpStream};
 use super::census::{self, Census};
 use super::issuer::{Authenticator, Issuer};
 use super::{Acceptor, tallies};
+use crate::envoy::Dialect;
 use crate::net::{self, Body};
 use crate::pki::{Peer, issuance, tls};
 use crate::telemetry::operator::METRICS;
@@ -60,9 +61,14 @@ impl<A: Authenticator> Server<A> {
         let mut stream = Box::new(Box::pin(self.acceptor.accept(stream)).await?);
         let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
         let peer = certificate.and_then(|der| Peer::of(der, self.acceptor.authority().trust_domain()));
-        if stream.get_ref().1.alpn_protocol() == Some(tls::XDS_PROTOCOL) {
+        let dialect = match stream.get_ref().1.alpn_protocol() {
+            Some(tls::XDS_PROTOCOL) => Some(Dialect::First),
+            Some(tls::XDS_PROTOCOL_2) => Some(Dialect::Current),
+            _ => None,
+        };
+        if let Some(dialect) = dialect {
             let Some(Peer::Pod(pod)) = peer else { anyhow::bail!("xDS takes a pod's certificate") };
-            return Ok(ads::serve(&self.catalog, pod, &mut stream).await?);
+            return Ok(ads::serve_in(dialect, &self.catalog, pod, &mut stream).await?);
         }
         let stay = if peer.is_some() { Duration::MAX } else { ANONYMOUS_STAY };
         let route = move |request| self.clone().route(client, peer.clone(), request);

@@ -9,7 +9,7 @@ use envoy_types::pb::envoy::config::cluster::v3::cluster::{
     TransportSocketMatch,
 };
 use envoy_types::pb::envoy::config::cluster::v3::{
-    CircuitBreakers, Cluster, OutlierDetection, UpstreamConnectionOptions, circuit_breakers::Thresholds,
+    CircuitBreakers, Cluster, UpstreamConnectionOptions, circuit_breakers::Thresholds,
     circuit_breakers::thresholds::RetryBudget,
 };
 use envoy_types::pb::envoy::config::endpoint::v3::{
@@ -23,26 +23,62 @@ use envoy_types::pb::envoy::r#type::v3::Percent;
 use envoy_types::pb::google::protobuf::{Struct, Value, value};
 use prost::{Message, Name};
 
+use super::codec::{self, HeaderBounds};
 use super::proto::{self, any, core, duration, number};
-use super::{Kind, Resource, Stage, names, tls};
+use super::{Dialect, Kind, Resource, Stage, ejection, names, tls};
 use crate::model::policy::ONE_POD;
 use crate::model::{
-    Balancing, Collector, Ejection, Endpoint, MESH_SOCKET_PRIORITY, Port, Protocol, Server, Service, TUNNEL_PORT,
+    Balancing, Collector, Endpoint, MESH_SOCKET_PRIORITY, Port, Protocol, Server, Service, TUNNEL_PORT,
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// Below the keep-alive of common HTTP/1 servers, so that they do not close a connection under a request.
 const APPLICATION_IDLE_TIMEOUT: Duration = Duration::from_millis(1500);
-/// How often Envoy looks for ejected replicas whose time is up.
-const EJECTION_SWEEP: Duration = Duration::from_secs(1);
-const SOL_SOCKET: i64 = 1;
-const SO_PRIORITY: i64 = 12;
+/// Where pings are not an option, a peer that takes no byte for this long is gone. The kernel would wait 15 minutes.
+const UNACKNOWLEDGED_TIMEOUT_MS: i64 = 20_000;
+/// The levels and names of socket options.
+const SO_PRIORITY: (i64, i64) = (1, 12);
+const TCP_USER_TIMEOUT: (i64, i64) = (6, 18);
+
+/// How Envoy speaks to a cluster's hosts.
+#[derive(Clone, Copy)]
+struct Upstream<'a> {
+    protocol: Protocol,
+    headers: HeaderBounds,
+    idle_timeout: Option<Duration>,
+    pings: bool,
+    ejects: Ejects<'a>,
+}
+
+/// What counts towards the ejection of a host.
+#[derive(Clone, Copy, PartialEq)]
+enum Ejects<'a> {
+    Never,
+    ByStatus,
+    ByStatusOrGrpcCode(&'a [u16]),
+}
+
+impl Upstream<'_> {
+    fn application(protocol: Protocol) -> Self {
+        let idle_timeout = (protocol == Protocol::Http1).then_some(APPLICATION_IDLE_TIMEOUT);
+        Self { headers: HeaderBounds::APPLICATION, idle_timeout, ..Self::proxy(protocol) }
+    }
+
+    fn proxy(protocol: Protocol) -> Self {
+        Self { protocol, headers: HeaderBounds::PROXY, idle_timeout: None, pings: false, ejects: Ejects::Never }
+    }
+}
 
 /// The replicas of one subset of a service.
-pub fn replicas(service: &Service, port: &Port, subset: &str) -> Resource {
+pub fn replicas(dialect: Dialect, service: &Service, port: &Port, subset: &str) -> Resource {
     let server = &service.server;
     let resilience = Some(service.resilience_of(subset)).filter(|_| port.protocol != Protocol::Tcp);
     let ejection = resilience.and_then(|it| it.ejection.as_ref());
+    let ejects = match (ejection.and(resilience), port.protocol) {
+        (Some(resilience), Protocol::Http2) => Ejects::ByStatusOrGrpcCode(resilience.protection.failure_grpc_codes()),
+        (Some(_), _) => Ejects::ByStatus,
+        (None, _) => Ejects::Never,
+    };
     let policy = match service.balancing {
         Balancing::LeastRequest => LbPolicy::LeastRequest,
         Balancing::RoundRobin => LbPolicy::RoundRobin,
@@ -52,14 +88,14 @@ pub fn replicas(service: &Service, port: &Port, subset: &str) -> Resource {
     let bare_pods = server.guard.permissive.then(|| TransportSocketMatch {
         name: "plaintext".into(),
         r#match: Some(plaintext_mark()),
-        transport_socket: Some(tls::plaintext()),
+        transport_socket: Some(tls::plaintext(dialect, port.protocol)),
     });
     encode(&Cluster {
         eds_cluster_config: Some(EdsClusterConfig { eds_config: proto::ads(), ..Default::default() }),
         lb_policy: policy.into(),
         transport_socket_matches: bare_pods.into_iter().collect(),
         circuit_breakers: thresholds(resilience.and_then(|it| it.retry.budget_percent)),
-        outlier_detection: ejection.map(outlier_detection),
+        outlier_detection: ejection.map(ejection::outlier_detection),
         common_lb_config: Some(CommonLbConfig {
             // With half of the replicas out, Envoy would by default go back to calling all of them.
             healthy_panic_threshold: ejection.map(|_| Percent { value: 0.0 }),
@@ -67,20 +103,8 @@ pub fn replicas(service: &Service, port: &Port, subset: &str) -> Resource {
                 .then(|| LocalityConfigSpecifier::LocalityWeightedLbConfig(Default::default())),
             ..Default::default()
         }),
-        ..meshed(&names::subset(&server.key, port.number, subset), DiscoveryType::Eds, server, port)
+        ..meshed(&names::subset(&server.key, port.number, subset), DiscoveryType::Eds, server, port, ejects)
     })
-}
-
-fn outlier_detection(ejection: &Ejection) -> OutlierDetection {
-    OutlierDetection {
-        consecutive_5xx: number(ejection.consecutive_failures),
-        interval: duration(EJECTION_SWEEP),
-        base_ejection_time: duration(ejection.duration),
-        max_ejection_time: duration(ejection.duration),
-        max_ejection_percent: number(ejection.max_percent),
-        enforcing_success_rate: number(0u32),
-        ..Default::default()
-    }
 }
 
 /// The one replica that a captured connection was addressed to.
@@ -89,25 +113,33 @@ pub fn one_pod(server: &Server, port: &Port) -> Resource {
     encode(&Cluster {
         lb_policy: LbPolicy::ClusterProvided.into(),
         lb_config: (port.protocol == Protocol::Tcp).then_some(LbConfig::OriginalDstLbConfig(tunnel)),
-        ..meshed(&names::subset(&server.key, port.number, ONE_POD), DiscoveryType::OriginalDst, server, port)
+        ..meshed(
+            &names::subset(&server.key, port.number, ONE_POD),
+            DiscoveryType::OriginalDst,
+            server,
+            port,
+            Ejects::Never,
+        )
     })
 }
 
-pub fn application(name: &str, address: std::net::SocketAddr, protocol: Protocol) -> Resource {
-    encode(&fixed(name, proto::address(address), protocol, application_idle_timeout(protocol)))
+pub fn application(dialect: Dialect, name: &str, address: std::net::SocketAddr, protocol: Protocol) -> Resource {
+    encode(&Cluster {
+        transport_socket: Some(tls::plaintext(dialect, protocol)),
+        ..fixed(name, proto::address(address), Upstream::application(protocol))
+    })
 }
 
 /// A Service outside the mesh.
-pub fn plain(name: &str, protocol: Protocol) -> Resource {
+pub fn plain(dialect: Dialect, name: &str, protocol: Protocol) -> Resource {
     encode(&Cluster {
+        transport_socket: Some(tls::plaintext(dialect, protocol)),
         eds_cluster_config: Some(EdsClusterConfig { eds_config: proto::ads(), ..Default::default() }),
         lb_policy: LbPolicy::LeastRequest.into(),
-        ..base(name, DiscoveryType::Eds, protocol, application_idle_timeout(protocol))
+        upstream_bind_config: bind(vec![socket_option(TCP_USER_TIMEOUT, UNACKNOWLEDGED_TIMEOUT_MS)]),
+        upstream_connection_options: keepalive(),
+        ..base(name, DiscoveryType::Eds, Upstream::application(protocol))
     })
-}
-
-fn application_idle_timeout(protocol: Protocol) -> Option<Duration> {
-    (protocol == Protocol::Http1).then_some(APPLICATION_IDLE_TIMEOUT)
 }
 
 /// A name that does not resolve holds nothing up.
@@ -115,7 +147,7 @@ pub fn collector(Collector { host, port }: &Collector) -> Resource {
     encode(&Cluster {
         cluster_discovery_type: Some(ClusterDiscoveryType::Type(DiscoveryType::StrictDns.into())),
         wait_for_warm_on_init: proto::flag(false),
-        ..fixed(names::COLLECTOR, proto::host_and_port(host.clone(), *port), Protocol::Http2, None)
+        ..fixed(names::COLLECTOR, proto::host_and_port(host.clone(), *port), Upstream::application(Protocol::Http2))
     })
 }
 
@@ -124,7 +156,7 @@ pub fn door(name: &str) -> Resource {
     let listener = core::envoy_internal_address::AddressNameSpecifier::ServerListenerName(name.into());
     let internal = core::EnvoyInternalAddress { address_name_specifier: Some(listener), ..Default::default() };
     let address = core::Address { address: Some(core::address::Address::EnvoyInternalAddress(internal)) };
-    encode(&fixed(name, Some(address), Protocol::Http2, None))
+    encode(&fixed(name, Some(address), Upstream::proxy(Protocol::Http2)))
 }
 
 /// A canary is a locality with a weight. Envoy gives the share of an empty locality to the other.
@@ -170,20 +202,36 @@ fn thresholds(retry_budget_percent: Option<u32>) -> Option<CircuitBreakers> {
     Some(CircuitBreakers { thresholds: vec![thresholds], ..Default::default() })
 }
 
-fn base(name: &str, discovery: DiscoveryType, protocol: Protocol, idle_timeout: Option<Duration>) -> Cluster {
-    let http = match protocol {
-        Protocol::Http1 => Some(ProtocolConfig::HttpProtocolOptions(Default::default())),
-        Protocol::Http2 => Some(ProtocolConfig::Http2ProtocolOptions(proto::http2())),
-        Protocol::Tcp => None,
+fn http_options(upstream: Upstream) -> Option<HttpProtocolOptions> {
+    let config = match upstream.protocol {
+        Protocol::Http1 => ProtocolConfig::HttpProtocolOptions(codec::http1_client()),
+        Protocol::Http2 => ProtocolConfig::Http2ProtocolOptions(core::Http2ProtocolOptions {
+            connection_keepalive: if upstream.pings { codec::pings() } else { None },
+            ..codec::http2(upstream.headers)
+        }),
+        Protocol::Tcp => return None,
     };
-    let options = http.map(|config| HttpProtocolOptions {
-        common_http_protocol_options: idle_timeout
-            .map(|timeout| core::HttpProtocolOptions { idle_timeout: duration(timeout), ..Default::default() }),
-        upstream_protocol_options: Some(UpstreamProtocolOptions::ExplicitHttpConfig(ExplicitHttpConfig {
-            protocol_config: Some(config),
-        })),
+    let common = core::HttpProtocolOptions {
+        idle_timeout: upstream.idle_timeout.and_then(duration),
+        max_headers_count: number(upstream.headers.lines),
+        max_response_headers_kb: number(upstream.headers.kib),
         ..Default::default()
-    });
+    };
+    let explicit = ExplicitHttpConfig { protocol_config: Some(config) };
+    Some(HttpProtocolOptions {
+        common_http_protocol_options: Some(common),
+        upstream_protocol_options: Some(UpstreamProtocolOptions::ExplicitHttpConfig(explicit)),
+        outlier_detection: (upstream.ejects != Ejects::Never).then(ejection::failed_responses),
+        http_filters: match upstream.ejects {
+            Ejects::ByStatusOrGrpcCode(codes) => ejection::judge_grpc_code(codes),
+            Ejects::Never | Ejects::ByStatus => Vec::new(),
+        },
+        ..Default::default()
+    })
+}
+
+fn base(name: &str, discovery: DiscoveryType, upstream: Upstream) -> Cluster {
+    let options = http_options(upstream);
     Cluster {
         name: name.into(),
         cluster_discovery_type: Some(ClusterDiscoveryType::Type(discovery.into())),
@@ -196,34 +244,48 @@ fn base(name: &str, discovery: DiscoveryType, protocol: Protocol, idle_timeout: 
     }
 }
 
-fn meshed(name: &str, discovery: DiscoveryType, server: &Server, port: &Port) -> Cluster {
-    // Sidecars multiplex over HTTP/2, but a Permissive service may have pods without one.
-    let protocol =
-        if port.protocol == Protocol::Http1 && !server.guard.permissive { Protocol::Http2 } else { port.protocol };
-    let priority = core::SocketOption {
-        level: SOL_SOCKET,
-        name: SO_PRIORITY,
-        value: Some(core::socket_option::Value::IntValue(MESH_SOCKET_PRIORITY.into())),
-        ..Default::default()
-    };
+fn meshed(name: &str, discovery: DiscoveryType, server: &Server, port: &Port, ejects: Ejects) -> Cluster {
+    let mut upstream = Upstream { ejects, ..Upstream::proxy(port.protocol) };
+    let mut socket_options = vec![socket_option(SO_PRIORITY, MESH_SOCKET_PRIORITY.into())];
+    match port.protocol {
+        Protocol::Tcp => {}
+        // Sidecars multiplex over HTTP/2 and answer pings, but a Permissive service may have pods without one.
+        _ if server.guard.permissive => socket_options.push(socket_option(TCP_USER_TIMEOUT, UNACKNOWLEDGED_TIMEOUT_MS)),
+        _ => upstream = Upstream { protocol: Protocol::Http2, pings: true, ..upstream },
+    }
     Cluster {
         transport_socket: Some(tls::client(
             names::server_name(&server.key, port.number),
             server.identity.as_deref().unwrap_or("spiffe://suspended"),
         )),
-        upstream_bind_config: Some(core::BindConfig { socket_options: vec![priority], ..Default::default() }),
-        upstream_connection_options: Some(UpstreamConnectionOptions {
-            tcp_keepalive: proto::keepalive(),
-            ..Default::default()
-        }),
-        ..base(name, discovery, protocol, None)
+        upstream_bind_config: bind(socket_options),
+        upstream_connection_options: keepalive(),
+        ..base(name, discovery, upstream)
     }
 }
 
-fn fixed(name: &str, address: Option<core::Address>, protocol: Protocol, idle_timeout: Option<Duration>) -> Cluster {
+fn socket_option((level, name): (i64, i64), value: i64) -> core::SocketOption {
+    core::SocketOption { level, name, value: Some(core::socket_option::Value::IntValue(value)), ..Default::default() }
+}
+
+fn bind(socket_options: Vec<core::SocketOption>) -> Option<core::BindConfig> {
+    Some(core::BindConfig { socket_options, ..Default::default() })
+}
+
+/// Finds a peer that has vanished from a quiet connection within 20 seconds.
+fn keepalive() -> Option<UpstreamConnectionOptions> {
+    let probes = core::TcpKeepalive {
+        keepalive_time: number(8_u32),
+        keepalive_interval: number(4_u32),
+        keepalive_probes: number(3_u32),
+    };
+    Some(UpstreamConnectionOptions { tcp_keepalive: Some(probes), ..Default::default() })
+}
+
+fn fixed(name: &str, address: Option<core::Address>, upstream: Upstream) -> Cluster {
     let endpoints = vec![LocalityLbEndpoints { lb_endpoints: vec![host(address)], ..Default::default() }];
     let load_assignment = Some(ClusterLoadAssignment { cluster_name: name.into(), endpoints, ..Default::default() });
-    Cluster { load_assignment, ..base(name, DiscoveryType::Static, protocol, idle_timeout) }
+    Cluster { load_assignment, ..base(name, DiscoveryType::Static, upstream) }
 }
 
 fn host(address: Option<core::Address>) -> LbEndpoint {

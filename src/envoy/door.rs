@@ -7,15 +7,16 @@ use envoy_types::pb::envoy::config::route::v3::route_action::{ClusterSpecifier, 
 use envoy_types::pb::envoy::config::route::v3::route_match::PathSpecifier;
 use envoy_types::pb::envoy::config::route::v3::{RouteAction, RouteConfiguration, RouteMatch, VirtualHost};
 
-use super::listener::{self, Hop};
-use super::{Resource, Stage, names, route};
+use super::dialect::Target;
+use super::manager::Hop;
+use super::{Resource, Stage, listener, names, route};
 use crate::model::policy::Policy;
-use crate::model::{Door, Mesh, Protocol};
+use crate::model::{Door, Protocol};
 
 const TABLE: &str = "proxy";
 const NOT_ALLOWED: &str = "No MeshService of this name and port lists this caller in spec.allow.";
 
-pub fn proxy(mesh: &Mesh, address: SocketAddr, namespace: &str, doors: &[Door]) -> [Resource; 2] {
+pub fn proxy(target: Target, address: SocketAddr, namespace: &str, doors: &[Door]) -> [Resource; 2] {
     let refusals =
         [route::any_path(), connect()].map(|it| route::refuse(it, 403, Reason::CallerNotAllowed, NOT_ALLOWED, 0));
     let hosts = doors.iter().map(|door| host(door, namespace, is_default_port(door, doors)));
@@ -23,7 +24,7 @@ pub fn proxy(mesh: &Mesh, address: SocketAddr, namespace: &str, doors: &[Door]) 
         virtual_hosts: hosts.chain([route::host(vec!["*".into()], refusals.into())]).collect(),
         ..route::table(TABLE, &Policy::Forward, Vec::new())
     };
-    let listener = listener::bound(address, vec![listener::chain(listener::http(&mesh.telemetry, TABLE, Hop::Proxy))]);
+    let listener = listener::bound(address, listener::http(target, TABLE, Hop::Proxy));
     [listener::encode(&listener), route::encode(Stage::Entry, &table)]
 }
 

@@ -65,9 +65,8 @@ pub fn ads() -> Option<core::ConfigSource> {
     config_source(core::config_source::ConfigSourceSpecifier::Ads(Default::default()))
 }
 
-/// With extended CONNECT, which carries WebSocket.
-pub fn http2() -> core::Http2ProtocolOptions {
-    core::Http2ProtocolOptions { allow_connect: true, ..Default::default() }
+pub fn extension_source(type_url: String) -> core::ExtensionConfigSource {
+    core::ExtensionConfigSource { config_source: ads(), type_urls: vec![type_url], ..Default::default() }
 }
 
 /// Finds peers that vanished, on connections that have no idle timeout.

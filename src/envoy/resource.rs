@@ -1,13 +1,15 @@
 //! Encoded resources, and the bundles in which proxies get them.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Weak};
+use std::fmt;
+use std::sync::{Arc, LazyLock, Weak};
 
 use bytes::Bytes;
 use envoy_types::pb::envoy::service::discovery::v3 as discovery;
 use envoy_types::pb::google::protobuf::Any;
 use prost::Message;
 
+use super::Dialect;
 use crate::digest;
 use crate::model::{Audience, Scope};
 
@@ -99,6 +101,27 @@ pub struct Bundle {
     /// Another bundle, whose clusters its route tables name.
     pub clusters_in: Option<BundleId>,
     resources: Vec<Arc<Resource>>,
+    /// Without it, the bundle is the same in every dialect.
+    first_dialect: Option<FirstDialect>,
+}
+
+type Encoder = Box<dyn FnOnce() -> Vec<Arc<Bundle>> + Send>;
+
+/// The bundles of one part of the model. They are encoded only if a proxy of the first release asks for one.
+#[derive(Clone)]
+struct FirstDialect(Arc<LazyLock<Vec<Arc<Bundle>>, Encoder>>);
+
+/// They say no more than the current ones do, so they differ only where those differ.
+impl PartialEq for FirstDialect {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl fmt::Debug for FirstDialect {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str("FirstDialect")
+    }
 }
 
 impl Bundle {
@@ -110,6 +133,23 @@ impl Bundle {
             scopes,
             clusters_in: None,
             resources: resources.into_iter().map(Arc::new).collect(),
+            first_dialect: None,
+        }
+    }
+
+    /// `encode` gives the same bundles in [`Dialect::First`], without those that do not exist in it.
+    pub fn add_first_dialect(bundles: &mut [Self], encode: impl FnOnce() -> Vec<Self> + Send + 'static) {
+        let encoder: Encoder = Box::new(|| encode().into_iter().map(Arc::new).collect());
+        let shared = FirstDialect(Arc::new(LazyLock::new(encoder)));
+        for bundle in bundles {
+            bundle.first_dialect = Some(shared.clone());
+        }
+    }
+
+    pub fn in_dialect(self: Arc<Self>, dialect: Dialect) -> Option<Arc<Self>> {
+        match (&self.first_dialect, dialect) {
+            (Some(FirstDialect(bundles)), Dialect::First) => bundles.iter().find(|other| other.id == self.id).cloned(),
+            _ => Some(self),
         }
     }
 

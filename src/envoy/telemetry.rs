@@ -17,7 +17,8 @@ use envoy_types::pb::envoy::r#type::v3::Percent;
 use envoy_types::pb::google::protobuf::{Any, Struct, Value, value};
 use prost::Message;
 
-use super::listener::Hop;
+use super::dialect::Dialect;
+use super::manager::Hop;
 use super::proto::{self, any, core, flag};
 use super::{Bundle, cluster, names};
 use crate::model::{Audience, Logged, Telemetry};
@@ -30,10 +31,10 @@ pub fn bundle(telemetry: &Telemetry) -> Option<Bundle> {
     Some(Bundle::new(names::COLLECTOR.into(), vec![Audience::Everyone], Vec::new(), vec![cluster]))
 }
 
-pub fn access_log(telemetry: &Telemetry, hop: Hop) -> Option<AccessLog> {
+pub fn access_log(dialect: Dialect, telemetry: &Telemetry, hop: Hop) -> Option<AccessLog> {
     let (logged, direction, caller, version) = match hop {
         // The listener in front of it logs the request.
-        Hop::Door | Hop::Gate => return None,
+        Hop::Door | Hop::Gate { .. } => return None,
         Hop::Edge { .. } => {
             (telemetry.gateway_access_log, "edge", "%REQ(bowline-client-ip)%".into(), "%RESP(api-version)%")
         }
@@ -45,6 +46,8 @@ pub fn access_log(telemetry: &Telemetry, hop: Hop) -> Option<AccessLog> {
         }
     };
     let [noted_trace, noted_path] = [TRACE_NOTE, PATH_NOTE].map(|note| format!("%DYNAMIC_METADATA({NOTES}:{note})%"));
+    // A call that fails at once has its status in the headers.
+    let grpc_status = if dialect == Dialect::First { "%TRAILER(grpc-status)%" } else { "%GRPC_STATUS(NUMBER)%" };
     let fields = [
         ("time", "%START_TIME%"),
         ("direction", direction),
@@ -57,7 +60,7 @@ pub fn access_log(telemetry: &Telemetry, hop: Hop) -> Option<AccessLog> {
         ("path", if direction == "edge" { &noted_path } else { "%PATH(NQ)%" }),
         ("version", version),
         ("status", "%RESPONSE_CODE%"),
-        ("grpc_status", "%TRAILER(grpc-status)%"),
+        ("grpc_status", grpc_status),
         ("reason", "%RESP(bowline-reason)%"),
         ("details", "%RESPONSE_CODE_DETAILS%"),
         ("duration_ms", "%DURATION%"),
@@ -85,26 +88,32 @@ fn json_format(fields: &[(&str, &str)]) -> Any {
 
 fn failures() -> AccessLogFilter {
     let filter = |specifier| AccessLogFilter { filter_specifier: Some(specifier) };
-    let from_400 = ComparisonFilter {
-        op: comparison_filter::Op::Ge.into(),
-        value: Some(core::RuntimeUInt32 { default_value: 400, ..Default::default() }),
-    };
-    let notable = MetadataMatcher {
-        filter: NOTES.into(),
-        path: vec![PathSegment { segment: Some(Segment::Key(NOTABLE_NOTE.into())) }],
-        value: Some(ValueMatcher { match_pattern: Some(MatchPattern::PresentMatch(true)) }),
-        invert: false,
-    };
     let any_of = [
-        FilterSpecifier::StatusCodeFilter(StatusCodeFilter { comparison: Some(from_400) }),
+        status_is(comparison_filter::Op::Ge, 400),
         FilterSpecifier::ResponseFlagFilter(Default::default()),
-        FilterSpecifier::MetadataFilter(MetadataFilter { matcher: Some(notable), match_if_key_not_found: flag(false) }),
+        has_note(NOTABLE_NOTE),
     ];
     filter(FilterSpecifier::OrFilter(OrFilter { filters: any_of.map(filter).into() }))
 }
 
+pub fn status_is(op: comparison_filter::Op, status: u32) -> FilterSpecifier {
+    let value = Some(core::RuntimeUInt32 { default_value: status, ..Default::default() });
+    FilterSpecifier::StatusCodeFilter(StatusCodeFilter { comparison: Some(ComparisonFilter { op: op.into(), value }) })
+}
+
+/// Whether the native filter has left this note.
+pub fn has_note(note: &str) -> FilterSpecifier {
+    let matcher = MetadataMatcher {
+        filter: NOTES.into(),
+        path: vec![PathSegment { segment: Some(Segment::Key(note.into())) }],
+        value: Some(ValueMatcher { match_pattern: Some(MatchPattern::PresentMatch(true)) }),
+        invert: false,
+    };
+    FilterSpecifier::MetadataFilter(MetadataFilter { matcher: Some(matcher), match_if_key_not_found: flag(false) })
+}
+
 pub fn spans(telemetry: &Telemetry, hop: Hop) -> Option<Tracing> {
-    telemetry.otlp_endpoint.as_ref().filter(|_| ![Hop::Door, Hop::Gate].contains(&hop))?;
+    telemetry.otlp_endpoint.as_ref().filter(|_| !hop.is_internal())?;
     let from_environment = core::TypedExtensionConfig {
         name: "environment".into(),
         typed_config: Some(any(EnvironmentResourceDetectorConfig::default())),

@@ -36,11 +36,11 @@ fn shop() -> (Vec<Value>, Changes) {
     (children, compile(&objects))
 }
 
-fn bundles() -> Vec<Bundle> {
+fn bundles(dialect: Dialect) -> Vec<Bundle> {
     let (mesh, (_, changes)) = (Mesh::default(), shop());
-    let services = changes.services.iter().flat_map(|it| service_bundles(&mesh, it.new.as_ref().unwrap()));
-    let gateways = changes.gateways.iter().flat_map(|it| gateway_bundles(&it.key, it.new.as_ref().unwrap()));
-    let workloads = changes.workloads.iter().flat_map(|it| workload_bundles(&mesh, it.new.as_ref().unwrap()));
+    let services = changes.services.iter().flat_map(|it| dialect.service_bundles(&mesh, it.new.as_ref().unwrap()));
+    let gateways = changes.gateways.iter().flat_map(|it| dialect.gateway_bundles(&it.key, it.new.as_ref().unwrap()));
+    let workloads = changes.workloads.iter().flat_map(|it| dialect.workload_bundles(&mesh, it.new.as_ref().unwrap()));
     services.chain(gateways).chain(workloads).collect()
 }
 
@@ -60,7 +60,7 @@ fn golden_children() {
 #[test]
 fn golden_bundles() {
     let mut outline = String::new();
-    for bundle in bundles() {
+    for bundle in bundles(Dialect::Current) {
         writeln!(outline, "{} for {:?}", bundle.id, bundle.audiences).unwrap();
         bundle
             .resources()
@@ -72,7 +72,7 @@ fn golden_bundles() {
 
 #[test]
 fn golden_filter_policies() {
-    let resources: Vec<_> = bundles().iter().flat_map(Bundle::resources).cloned().collect();
+    let resources: Vec<_> = bundles(Dialect::Current).iter().flat_map(Bundle::resources).cloned().collect();
     let policies: serde_json::Map<_, _> =
         resources.iter().filter_map(|it| Some((it.name.to_string(), policy(it)?))).collect();
     insta::assert_snapshot!(serde_saphyr::to_string(&policies).unwrap());
@@ -80,6 +80,18 @@ fn golden_filter_policies() {
 
 #[test]
 fn the_same_model_always_encodes_to_the_same_bytes() {
-    let first = bundles();
-    (0..10).for_each(|_| assert!(bundles() == first));
+    let first = bundles(Dialect::Current);
+    (0..10).for_each(|_| assert!(bundles(Dialect::Current) == first));
+}
+
+/// A change here closes the connections of every sidecar of the first release.
+#[test]
+fn golden_listeners_of_the_first_release() {
+    let mut digests = String::new();
+    for bundle in bundles(Dialect::First) {
+        for listener in bundle.resources().iter().filter(|resource| resource.kind == Kind::Listener) {
+            writeln!(digests, "{} {} {:016x}", bundle.id, listener.name, listener.version).unwrap();
+        }
+    }
+    insta::assert_snapshot!(digests);
 }

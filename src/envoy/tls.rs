@@ -1,5 +1,6 @@
 //! Mutual TLS between proxies, with certificates from the pod's agent, and the TLS that gateways offer to clients.
 
+use envoy_types::pb::envoy::extensions::transport_sockets::dynamic_modules::v3::DynamicModuleTransportSocket;
 use envoy_types::pb::envoy::extensions::transport_sockets::raw_buffer::v3::RawBuffer;
 use envoy_types::pb::envoy::extensions::transport_sockets::tls::v3::{
     CertificateValidationContext, CommonTlsContext, DownstreamTlsContext, SdsSecretConfig, Secret,
@@ -12,7 +13,8 @@ use envoy_types::pb::google::protobuf::Any;
 
 use super::bootstrap::AGENT_CLUSTER;
 use super::proto::{self, any, core, flag, number};
-use crate::model::TrustDomain;
+use super::{Dialect, route};
+use crate::model::{Protocol, TrustDomain};
 use crate::pki::Credential;
 
 pub const CERTIFICATE_SECRET: &str = "certificate";
@@ -55,8 +57,17 @@ pub fn edge(certificates: impl Iterator<Item = String>) -> core::TransportSocket
     socket("tls", any(DownstreamTlsContext { common_tls_context: Some(common), ..Default::default() }))
 }
 
-pub fn plaintext() -> core::TransportSocket {
-    socket("plaintext", any(RawBuffer::default()))
+/// To an application. Over HTTP/1 it is the native filter's socket, which reads an answer that came during an upload.
+pub fn plaintext(dialect: Dialect, protocol: Protocol) -> core::TransportSocket {
+    if dialect == Dialect::First || protocol != Protocol::Http1 {
+        return socket("plaintext", any(RawBuffer::default()));
+    }
+    let native = DynamicModuleTransportSocket {
+        dynamic_module_config: route::module(),
+        transport_socket_name: route::FILTER.into(),
+        ..Default::default()
+    };
+    socket("plaintext", any(native))
 }
 
 fn socket(name: &str, config: Any) -> core::TransportSocket {

@@ -15,6 +15,8 @@ use super::{Credential, Error};
 
 /// What an agent names in the handshake to get xDS in place of HTTP.
 pub const XDS_PROTOCOL: &[u8] = b"bowline-xds/1";
+/// The same, for a proxy that understands more than those of the first release did. Its agent offers both.
+pub const XDS_PROTOCOL_2: &[u8] = b"bowline-xds/2";
 
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(aws_lc_rs::default_provider())
@@ -54,7 +56,9 @@ pub fn server(credential: &Credential, client_roots: Option<&str>) -> Result<Arc
     let builder = builder.with_client_cert_verifier(verifier);
     let mut config = builder.with_single_cert(certificates(&credential.chain)?, key(credential)?).map_err(failed)?;
     config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
-    config.alpn_protocols.extend(client_roots.map(|_| XDS_PROTOCOL.into()));
+    if client_roots.is_some() {
+        config.alpn_protocols.extend([XDS_PROTOCOL_2.into(), XDS_PROTOCOL.into()]);
+    }
     // A resumed session would skip the check of a certificate that has since expired.
     (config.session_storage, config.send_tls13_tickets) = (Arc::new(NoServerSessionStorage {}), 0);
     Ok(Arc::new(config))
@@ -70,6 +74,10 @@ pub fn client(bundle: &str, credential: Option<&Credential>, protocol: &[u8]) ->
         None => builder.with_no_client_auth(),
     };
     config.alpn_protocols = vec![protocol.into()];
+    // After a rollback, the operator is older than the agent.
+    if protocol == XDS_PROTOCOL_2 {
+        config.alpn_protocols.push(XDS_PROTOCOL.into());
+    }
     Ok(Arc::new(config))
 }
 

@@ -13,15 +13,25 @@ use super::catalog::Subscription;
 use super::session::{Push, Session};
 use super::tally::Lag;
 use super::wire::{self, Reader};
-use crate::envoy::Kind;
+use crate::envoy::{Dialect, Kind};
 use crate::model::PodId;
 use crate::pki::issuance::Holding;
 use crate::telemetry::operator::METRICS;
 
 const MAX_REQUEST_BYTES: usize = 4 << 20;
 
-/// `pod` comes from the client's certificate. Nothing in a request, the node included, widens what it gets.
+/// Like [`serve_in`], for a proxy of the first release.
 pub async fn serve(
+    catalog: &Arc<Catalog>,
+    pod: PodId,
+    io: &mut (impl AsyncBufRead + AsyncWrite + Unpin),
+) -> Result<()> {
+    serve_in(Dialect::First, catalog, pod, io).await
+}
+
+/// `pod` comes from the client's certificate. Nothing in a request, the node included, widens what it gets.
+pub async fn serve_in(
+    dialect: Dialect,
     catalog: &Arc<Catalog>,
     pod: PodId,
     io: &mut (impl AsyncBufRead + AsyncWrite + Unpin),
@@ -30,7 +40,10 @@ pub async fn serve(
     let (turn, mut reader) = (catalog.admission.enter().await, Reader::new(MAX_REQUEST_BYTES));
     METRICS.proxies.inc();
     let mut proxy = Proxy { subscription: catalog.subscribe(pod), session: Session::default(), turn, rejecting: false };
-    while let Some(delivery) = proxy.subscription.take() {
+    while let Some(mut delivery) = proxy.subscription.take() {
+        for (_, bundle) in &mut delivery {
+            *bundle = bundle.take().and_then(|bundle| bundle.in_dialect(dialect));
+        }
         proxy.session.update(delivery);
         if let Some(push) = proxy.session.next_push() {
             count(&push);
