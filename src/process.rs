@@ -58,6 +58,15 @@ pub fn raise_file_limit() {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
 }
 
+/// The memory limit of this process's container, in bytes.
+pub fn memory_limit() -> Option<u64> {
+    // Without a limit, cgroup v2 says `max`, and v1 gives a number far beyond this.
+    const UNLIMITED: u64 = 1 << 60;
+    let read = |file: &str| std::fs::read_to_string(file).ok()?.trim().parse().ok();
+    let limit = read("/sys/fs/cgroup/memory.max").or_else(|| read("/sys/fs/cgroup/memory/memory.limit_in_bytes"));
+    limit.filter(|bytes| *bytes < UNLIMITED)
+}
+
 /// A task that ends when this is dropped.
 pub struct Task(tokio::task::AbortHandle);
 

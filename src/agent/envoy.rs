@@ -88,7 +88,7 @@ impl Envoy {
             admin: settings.admin,
             capture: &if settings.capture { loopback_addresses() } else { Vec::new() },
         };
-        std::fs::write(envoy.bootstrap_file(), bootstrap.to_json().to_string())
+        std::fs::write(envoy.bootstrap_file(), bootstrap.within(settings.memory_limit()).to_string())
             .context("writing Envoy's bootstrap file")?;
         std::fs::write(folder.join(LIBRARY), FILTER).context("writing the native filter")?;
         Ok(envoy)
@@ -160,6 +160,8 @@ impl Envoy {
             .args(["--concurrency", &self.settings.concurrency.to_string(), "--disable-hot-restart"])
             .args(["--drain-strategy", "immediate", "--drain-time-s", LISTENER_DRAIN_SECONDS])
             .args(["--log-level", "warn", "--log-format", &log_format])
+            // It would warn of `allow_custom_methods` for every listener.
+            .args(["--component-log-level", "misc:error"])
             .args(["--file-flush-interval-msec", LOG_FLUSH_MS])
             .env(NAME_VARIABLE, &self.settings.name)
             .env(

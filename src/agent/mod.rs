@@ -25,6 +25,7 @@ use self::envoy::Envoy;
 use self::health::Health;
 use self::identity::Identity;
 use crate::api::time::parse_duration;
+use crate::api::value::Size;
 use crate::net;
 use crate::pod::HEALTH_PORT;
 use crate::pod::probe::{self, Probes};
@@ -56,6 +57,9 @@ pub struct Settings {
     /// Envoy's worker threads
     #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u16).range(1..=256))]
     pub concurrency: u16,
+    /// The proxy sheds load as it nears this much memory [default: the container's limit]
+    #[arg(long, value_name = "SIZE")]
+    pub memory_limit: Option<Size>,
     /// How long requests in flight get to finish on SIGTERM
     #[arg(long, default_value = "20s", value_parser = parse_duration, value_name = "DURATION")]
     pub drain_timeout: Duration,
@@ -74,6 +78,12 @@ pub struct Settings {
     /// The application's own probes, as the webhook writes them
     #[arg(long, env = probe::VARIABLE, value_parser = parse_probes, default_value = "{}", value_name = "JSON", hide = true)]
     pub probes: Probes,
+}
+
+impl Settings {
+    fn memory_limit(&self) -> Option<u64> {
+        self.memory_limit.map(Size::bytes).or_else(process::memory_limit)
+    }
 }
 
 fn parse_probes(json: &str) -> serde_json::Result<Probes> {
@@ -99,7 +109,7 @@ pub async fn run(settings: Settings) -> Result<()> {
     };
 
     let _renewal = Task::spawn(identity.clone().keep_renewed());
-    let _once = Task::spawn(once::serve(once_socket, identity.clone()));
+    let _once = Task::spawn(once::serve(once_socket, identity.clone(), settings.memory_limit()));
     let _server = Task::spawn(serve_envoy(socket, identity));
     envoy.supervise(termination).await
 }
@@ -119,7 +129,7 @@ async fn serve_envoy(socket: UnixListener, identity: Arc<Identity>) {
     loop {
         let (stream, _) = net::persist("accept Envoy's connection", || async { Ok(socket.accept().await?) }).await;
         let (ads, sds, limits, credentials) = (ads.clone(), sds.clone(), limits.clone(), credentials.clone());
-        tokio::spawn(net::serve(stream, move |request| {
+        tokio::spawn(net::serve_envoy(stream, move |request| {
             let (ads, sds, limits, credentials) = (ads.clone(), sds.clone(), limits.clone(), credentials.clone());
             async move {
                 let Ok(response) = match request.uri().path() {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 
 use crate::compile::{Change, Compiler, Verdict};
-use crate::envoy::{self, Bundle, BundleId, Pool};
+use crate::envoy::{self, Bundle, BundleId, Dialect, Pool, Refusals};
 use crate::model::{Key, Mesh, Workload};
 use crate::ratelimit::Register;
 use crate::source::{Event, Store, Subject};
@@ -22,22 +22,32 @@ enum Part {
 }
 
 pub struct Engine {
-    mesh: Mesh,
+    mesh: Arc<Mesh>,
     compiler: Compiler,
     catalog: Arc<Catalog>,
     limits: Arc<Register>,
     published: HashMap<(Part, Key), Vec<BundleId>>,
     pool: Pool,
+    refusals: Refusals,
 }
 
 impl Engine {
     pub fn new(mesh: Mesh) -> Self {
         let (compiler, catalog) = (Compiler::new(mesh.clone()), Arc::<Catalog>::default());
-        catalog.publish(Publication {
-            bundles: Vec::from_iter(envoy::telemetry_bundle(&mesh.telemetry)),
-            ..Publication::default()
-        });
-        Self { mesh, compiler, catalog, limits: Arc::default(), published: HashMap::new(), pool: Pool::default() }
+        let mut bundles = Vec::from_iter(envoy::telemetry_bundle(&mesh.telemetry));
+        if !mesh.loopback {
+            bundles.push(Refusals::listener(&mesh));
+        }
+        catalog.publish(Publication { bundles, ..Publication::default() });
+        Self {
+            mesh: Arc::new(mesh),
+            compiler,
+            catalog,
+            limits: Arc::default(),
+            published: HashMap::new(),
+            pool: Pool::default(),
+            refusals: Refusals::default(),
+        }
     }
 
     pub fn catalog(&self) -> &Arc<Catalog> {
@@ -67,13 +77,33 @@ impl Engine {
 
     /// Publishes all events since the last call as one change.
     pub fn publish(&mut self, now: Timestamp) -> Vec<Change<Subject, Verdict>> {
-        let (changes, mesh) = (self.compiler.compile(now), self.mesh.clone());
+        let changes = self.compiler.compile(now);
         let mut publication = Publication::default();
-        self.encode(Part::Service, &changes.services, &mut publication, |_, it| envoy::service_bundles(&mesh, it));
-        self.encode(Part::Gateway, &changes.gateways, &mut publication, envoy::gateway_bundles);
-        self.encode(Part::PlainService, &changes.plain_services, &mut publication, envoy::plain_bundles);
-        self.encode(Part::Workload, &changes.workloads, &mut publication, |_, it| envoy::workload_bundles(&mesh, it));
-        self.encode(Part::Identity, &changes.identities, &mut publication, envoy::identity_bundles);
+        self.encode(Part::Service, &changes.services, &mut publication, |dialect, mesh, _, service| {
+            dialect.service_bundles(mesh, service)
+        });
+        self.encode(Part::Gateway, &changes.gateways, &mut publication, |dialect, _, key, gateway| {
+            dialect.gateway_bundles(key, gateway)
+        });
+        self.encode(Part::PlainService, &changes.plain_services, &mut publication, |dialect, _, key, service| {
+            dialect.plain_bundles(key, service)
+        });
+        self.encode(Part::Workload, &changes.workloads, &mut publication, |dialect, mesh, _, workload| {
+            dialect.workload_bundles(mesh, workload)
+        });
+        self.encode(Part::Identity, &changes.identities, &mut publication, |_, _, account, terms| {
+            envoy::identity_bundles(account, terms)
+        });
+        // A loopback sidecar refuses every name that it does not know.
+        if !self.mesh.loopback {
+            for Change { key, new, .. } in &changes.services {
+                self.refusals.set_service(key, new.as_deref());
+            }
+            for Change { key, new, .. } in &changes.workloads {
+                self.refusals.set_pod(key, new.as_deref());
+            }
+            publication.bundles.extend(self.refusals.take_changes());
+        }
         changes.services.iter().for_each(|it| self.limits.set_service(it.key.to_string(), it.new.as_ref()));
         for Change { key, old, new } in changes.workloads {
             self.limits.replace_pod(old.as_ref(), new.as_ref());
@@ -90,19 +120,21 @@ impl Engine {
         changes.verdicts
     }
 
-    fn encode<T>(
+    fn encode<T: Send + Sync + 'static>(
         &mut self,
         part: Part,
         changes: &[Change<Key, T>],
         publication: &mut Publication,
-        encode: impl Fn(&Key, &T) -> Vec<Bundle>,
+        encode: fn(Dialect, &Mesh, &Key, &T) -> Vec<Bundle>,
     ) {
         for Change { key, new, .. } in changes {
             publication.withdrawn.extend(self.published.remove(&(part, key.clone())).unwrap_or_default());
             if let Some(new) = new {
-                let mut bundles = encode(key, new);
+                let mut bundles = encode(Dialect::Current, &self.mesh, key, new);
                 bundles.retain(|bundle| !bundle.resources().is_empty() && !bundle.audiences.is_empty());
                 bundles.iter_mut().filter(|_| part == Part::Workload).for_each(|bundle| bundle.share(&mut self.pool));
+                let (mesh, own_key, model) = (self.mesh.clone(), key.clone(), new.clone());
+                Bundle::add_first_dialect(&mut bundles, move || encode(Dialect::First, &mesh, &own_key, &model));
                 self.published.insert((part, key.clone()), bundles.iter().map(|bundle| bundle.id.clone()).collect());
                 publication.bundles.extend(bundles);
             }

@@ -14,14 +14,17 @@ use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
 use super::port::Reservation;
+use crate::api::value::Size;
 use crate::control::{Authenticator, Refusal};
 use crate::net::Backoff;
 use crate::pki::{Holder, Secret};
 use crate::process::{self, Task};
 use crate::source::Pod;
-use crate::source::object::Loopback;
+use crate::source::object::{Loopback, MEMORY_LIMIT_ANNOTATION};
 
 const DRAIN_TIMEOUT: &str = "3s";
+/// What the chart gives a sidecar.
+const MEMORY_LIMIT: &str = "512Mi";
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Stands in for TokenReview.
@@ -102,6 +105,9 @@ impl Replica {
             )
             .args(["--pod-ip", &health.address.ip().to_string(), "--health-port", &health.address.port().to_string()])
             .env("BOWLINE_LOG", std::env::var_os("BOWLINE_LOG").unwrap_or("warn".into()));
+        let memory_limit =
+            pod.meta.annotations.get(MEMORY_LIMIT_ANNOTATION).filter(|text| text.parse::<Size>().is_ok());
+        agent.args(["--memory-limit", memory_limit.map_or(MEMORY_LIMIT, String::as_str)]);
         let (stop, stopped) = oneshot::channel();
         Ok(Self {
             pod,

@@ -4,10 +4,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 
 pub use bowline_filter::AGENT_CLUSTER;
-use bowline_filter::{aggregate, idempotency};
+use bowline_filter::{OUTBOUND_FILTER, STRICT_HTTP, STRICT_TCP, aggregate, idempotency};
 use serde_json::{Value, json};
 
-use super::names::{PASSTHROUGH, READY_TABLE};
+use super::codec::{CONNECTION_WINDOW, HeaderBounds, STREAM_WINDOW};
+use super::names::{PASSTHROUGH, READY_TABLE, REFUSALS};
+use super::overload;
 use super::route::FILTER;
 use crate::model::OUTBOUND_PORT;
 
@@ -28,14 +30,15 @@ pub struct Bootstrap<'a> {
 
 impl Bootstrap<'_> {
     pub fn to_json(&self) -> Value {
+        self.within(None)
+    }
+
+    /// For an Envoy that sheds load near this many bytes of memory.
+    pub fn within(&self, memory_limit: Option<u64>) -> Value {
         let retry = json!({"retry_back_off": {"base_interval": "0.25s", "max_interval": "2s"}});
         let agent = json!({"envoy_grpc": {"cluster_name": AGENT_CLUSTER, "retry_policy": retry}});
         let listeners =
             self.capture.iter().map(|ip| capturing_listener(*ip)).chain([ready_listener(self.ready_socket)]);
-        let connections = typed(
-            "resource_monitors.downstream_connections.v3.DownstreamConnectionsConfig",
-            json!({"max_active_downstream_connections": 1_000_000}),
-        );
         json!({
             "node": {"id": self.name, "cluster": "bowline"},
             // SO_REUSEPORT, so that `bowline dev` can hold the port for Envoy.
@@ -52,8 +55,10 @@ impl Bootstrap<'_> {
             },
             "static_resources": {
                 "clusters": [
-                    agent_cluster(AGENT_CLUSTER, self.agent_socket),
-                    agent_cluster(idempotency::CLUSTER, self.once_socket),
+                    agent_cluster(AGENT_CLUSTER, self.agent_socket, http2()),
+                    agent_cluster(idempotency::CLUSTER, self.once_socket, http2()),
+                    agent_cluster(idempotency::HTTP1_CLUSTER, self.once_socket, http1()),
+                    refusals_cluster(),
                     passthrough_cluster(),
                 ],
                 "listeners": listeners.collect::<Vec<_>>(),
@@ -61,20 +66,20 @@ impl Bootstrap<'_> {
             "bootstrap_extensions": [
                 {"name": "internal", "typed_config": typed("bootstrap.internal_listener.v3.InternalListener", json!({}))},
             ],
-            "overload_manager": {"resource_monitors": [
-                {"name": "envoy.resource_monitors.global_downstream_max_connections", "typed_config": connections},
-            ]},
+            "overload_manager": overload::manager(memory_limit),
             "layered_runtime": {"layers": [{"name": "static", "static_layer": {
                 // The only expressions are Bowline's own lists of methods and identities, which outgrow the default.
                 "re2.max_program_size.error_level": 4096,
                 // What Envoy holds of the answer to a call that the filter makes.
                 "http.async_response_buffer_limit": 2 * aggregate::MAX_PART_BYTES,
+                // Envoy would close a connection on which most calls are cancelled, with every other client's calls.
+                "overload.premature_reset_total_stream_count": u32::MAX,
             }}]},
         })
     }
 }
 
-fn typed(name: &str, mut config: Value) -> Value {
+pub(super) fn typed(name: &str, mut config: Value) -> Value {
     if let Some(members) = config.as_object_mut() {
         members.insert("@type".into(), format!("type.googleapis.com/envoy.extensions.{name}").into());
     }
@@ -93,15 +98,40 @@ fn pipe(path: &Path) -> Value {
     json!({"pipe": {"path": path.to_string_lossy()}})
 }
 
-fn agent_cluster(name: &str, socket: &Path) -> Value {
-    let http2 =
-        typed("upstreams.http.v3.HttpProtocolOptions", json!({"explicit_http_config": {"http2_protocol_options": {}}}));
+fn http1() -> Value {
+    json!({"http_protocol_options": {"enable_trailers": true}})
+}
+
+fn http2() -> Value {
+    json!({"http2_protocol_options": {
+        "initial_stream_window_size": STREAM_WINDOW,
+        "initial_connection_window_size": CONNECTION_WINDOW,
+        "override_stream_error_on_invalid_http_message": true,
+    }})
+}
+
+fn agent_cluster(name: &str, socket: &Path, protocol: Value) -> Value {
+    let HeaderBounds { kib, lines } = HeaderBounds::PROXY;
+    let common = json!({"max_headers_count": lines, "max_response_headers_kb": kib});
+    let options = json!({"explicit_http_config": protocol, "common_http_protocol_options": common});
+    let options = typed("upstreams.http.v3.HttpProtocolOptions", options);
+    let mut cluster = fixed_cluster(name, pipe(socket));
+    cluster["typed_extension_protocol_options"] =
+        json!({"envoy.extensions.upstreams.http.v3.HttpProtocolOptions": options});
+    cluster
+}
+
+fn refusals_cluster() -> Value {
+    fixed_cluster(REFUSALS, json!({"envoy_internal_address": {"server_listener_name": REFUSALS}}))
+}
+
+fn fixed_cluster(name: &str, address: Value) -> Value {
+    // An overflow would look like a failed store, which a flood of requests could then get past.
+    let unlimited = json!({"max_connections": u32::MAX, "max_requests": u32::MAX, "max_pending_requests": u32::MAX});
     json!({
         "name": name,
-        // An overflow would look like a failed store, which a flood of requests could then get past.
-        "circuit_breakers": {"thresholds": [{"max_requests": u32::MAX, "max_pending_requests": u32::MAX}]},
-        "load_assignment": {"cluster_name": name, "endpoints": [{"lb_endpoints": [{"endpoint": {"address": pipe(socket)}}]}]},
-        "typed_extension_protocol_options": {"envoy.extensions.upstreams.http.v3.HttpProtocolOptions": http2},
+        "circuit_breakers": {"thresholds": [unlimited]},
+        "load_assignment": {"cluster_name": name, "endpoints": [{"lb_endpoints": [{"endpoint": {"address": address}}]}]},
     })
 }
 
@@ -117,7 +147,7 @@ fn passthrough_cluster() -> Value {
 }
 
 fn ready_listener(socket: &Path) -> Value {
-    let native = json!({"dynamic_module_config": {"name": FILTER, "do_not_close": true}, "filter_name": FILTER});
+    let native = json!({"dynamic_module_config": module(), "filter_name": FILTER});
     let manager = json!({
         "stat_prefix": READY_TABLE,
         "rds": {"route_config_name": READY_TABLE, "config_source": ads()},
@@ -127,21 +157,45 @@ fn ready_listener(socket: &Path) -> Value {
         ],
     });
     let manager = typed("filters.network.http_connection_manager.v3.HttpConnectionManager", manager);
-    json!({"name": READY_TABLE, "address": pipe(socket), "filter_chains": [{"filters": [{"name": "http", "typed_config": manager}]}]})
+    json!({
+        "name": READY_TABLE,
+        "address": pipe(socket),
+        // A proxy that sheds load is still ready, and its metrics are wanted most then.
+        "bypass_overload_manager": true,
+        "filter_chains": [{"filters": [{"name": "http", "typed_config": manager}]}],
+    })
 }
 
-/// Hands each connection to the listener for its destination. Without one, the connection goes on untouched.
+/// Hands each connection to the listener for its destination. Without one, a connection to a `Strict` service is
+/// refused, and any other goes on untouched.
 fn capturing_listener(loopback: IpAddr) -> Value {
-    let proxy = json!({"stat_prefix": PASSTHROUGH, "cluster": PASSTHROUGH, "idle_timeout": "0s"});
+    let to_cluster = |cluster: &str| {
+        let proxy = json!({"stat_prefix": cluster, "cluster": cluster, "idle_timeout": "0s"});
+        json!([{"name": "tcp", "typed_config": typed("filters.network.tcp_proxy.v3.TcpProxy", proxy)}])
+    };
     let original = typed("filters.listener.original_dst.v3.OriginalDst", json!({}));
+    let native = json!({"dynamic_module_config": module(), "filter_name": OUTBOUND_FILTER});
+    let native = typed("filters.listener.dynamic_modules.v3.DynamicModuleListenerFilter", native);
     let itself = json!({"address_prefix": loopback, "prefix_len": if loopback.is_ipv4() { 32 } else { 128 }});
     json!({
         "name": format!("capture/{loopback}"),
         "address": address(SocketAddr::new(loopback, OUTBOUND_PORT)),
         "use_original_dst": true,
-        "listener_filters": [{"name": "original-destination", "typed_config": original}],
-        // Passing on a connection to the listener itself would loop, so it gets a chain that closes it.
-        "filter_chains": [{"filter_chain_match": {"prefix_ranges": [itself]}}],
-        "default_filter_chain": {"filters": [{"name": "tcp", "typed_config": typed("filters.network.tcp_proxy.v3.TcpProxy", proxy)}]},
+        "listener_filters": [
+            {"name": "original-destination", "typed_config": original},
+            {"name": FILTER, "typed_config": native},
+        ],
+        // A chain with no filters closes the connection.
+        "filter_chains": [
+            // Passing on a connection to the listener itself would loop.
+            {"filter_chain_match": {"prefix_ranges": [itself]}},
+            {"filter_chain_match": {"transport_protocol": STRICT_TCP}},
+            {"filter_chain_match": {"transport_protocol": STRICT_HTTP}, "filters": to_cluster(REFUSALS)},
+        ],
+        "default_filter_chain": {"filters": to_cluster(PASSTHROUGH)},
     })
+}
+
+fn module() -> Value {
+    json!({"name": FILTER, "do_not_close": true})
 }

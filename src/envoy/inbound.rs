@@ -6,31 +6,32 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use bowline_filter::idempotency;
 use envoy_types::pb::envoy::config::listener::v3::listener_filter_chain_match_predicate::{MatchSet, Rule};
 use envoy_types::pb::envoy::config::listener::v3::{
-    AdditionalAddress, Filter, FilterChain, FilterChainMatch, Listener, ListenerFilter,
-    ListenerFilterChainMatchPredicate, filter, listener_filter,
+    AdditionalAddress, FilterChain, Listener, ListenerFilter, ListenerFilterChainMatchPredicate, listener_filter,
 };
 use envoy_types::pb::envoy::config::route::v3::{
     RetryPolicy, Route, RouteAction, RouteMatch, header_matcher::HeaderMatchSpecifier, route_action::ClusterSpecifier,
 };
+use envoy_types::pb::envoy::extensions::filters::listener::dynamic_modules::v3::DynamicModuleListenerFilter;
 use envoy_types::pb::envoy::extensions::filters::listener::original_dst::v3::OriginalDst;
 use envoy_types::pb::envoy::extensions::filters::listener::tls_inspector::v3::TlsInspector;
 use envoy_types::pb::envoy::extensions::filters::network::dynamic_modules::v3::DynamicModuleNetworkFilter;
 use envoy_types::pb::envoy::r#type::v3::Int32Range;
 use envoy_types::pb::google::protobuf::Any;
-use prost::{Message, Name};
+use prost::Name;
 
-use super::listener::{self, Hop};
+use super::dialect::{Dialect, Target};
+use super::manager::Hop;
 use super::proto::{self, any, core, number};
-use super::{Kind, Resource, Stage, cluster, names, route, tls};
+use super::{Resource, Stage, cluster, listener, names, route, tls};
 use crate::model::policy::{Inbound, Policy};
-use crate::model::{Binding, INBOUND_PORT, Mesh, Protocol, ServedPort, Server, Sidecar, TUNNEL_PORT};
+use crate::model::{Binding, INBOUND_PORT, Protocol, ServedPort, Server, Sidecar, TUNNEL_PORT};
 
 /// One port of one of the pod's services.
 #[derive(Clone, Copy)]
 struct Offer<'a> {
     server: &'a Server,
     served: &'a ServedPort,
-    mesh: &'a Mesh,
+    target: Target<'a>,
 }
 
 /// What listens on one port.
@@ -41,29 +42,43 @@ struct Socket {
     inspected: bool,
 }
 
-pub fn resources(mesh: &Mesh, sidecar: &Sidecar) -> Vec<Resource> {
+pub fn resources(target: Target, sidecar: &Sidecar) -> Vec<Resource> {
     let offers: Vec<_> = (sidecar.served.iter())
-        .flat_map(|it| it.ports.iter().map(|served| Offer { server: &it.server, served, mesh }))
+        .flat_map(|it| it.ports.iter().map(|served| Offer { server: &it.server, served, target }))
         .collect();
     let mut by_address: BTreeMap<_, Vec<_>> = BTreeMap::new();
     offers.iter().for_each(|offer| by_address.entry(offer.served.inbound).or_default().push(*offer));
     let mut sockets: Vec<_> = by_address.into_iter().map(|(address, offers)| (address, socket(&offers))).collect();
-    let tunnel =
-        Socket { chains: offers.iter().filter(|it| it.is_tcp()).map(Offer::by_server_name).collect(), inspected: true };
+    let tunnel = Socket {
+        chains: offers.iter().filter(|it| it.is_tcp()).flat_map(Offer::by_server_name).collect(),
+        inspected: true,
+    };
     let tunnel = Some(tunnel).filter(|tunnel| !tunnel.chains.is_empty());
 
-    let listeners = match &sidecar.binding {
+    let mut resources: Vec<_> = offers.iter().flat_map(Offer::resources).collect();
+    match &sidecar.binding {
         Binding::Loopback { tunnel: address, .. } => {
             sockets.extend(tunnel.map(|tunnel| (*address, tunnel)));
-            sockets.into_iter().map(|(address, socket)| own_listener(address, socket)).collect()
+            resources
+                .extend(sockets.into_iter().map(|(address, socket)| listener::encode(&own_listener(address, socket))));
         }
         Binding::Captured { ips, .. } => {
             let by_port = sockets.into_iter().map(|(address, socket)| (address.port(), socket));
             let strict = sidecar.served.iter().any(|it| !it.server.guard.permissive);
-            vec![capturing_listener(ips, by_port.chain(tunnel.map(|it| (TUNNEL_PORT, it))).collect(), strict)]
+            let sockets: BTreeMap<_, _> = by_port.chain(tunnel.map(|it| (TUNNEL_PORT, it))).collect();
+            let inspected: Vec<_> =
+                sockets.iter().filter(|(_, socket)| socket.inspected).map(|(port, _)| *port).collect();
+            let filters = match target.dialect {
+                Dialect::First => first_listener_filters(&inspected),
+                Dialect::Current => {
+                    resources.push(inspected_ports(&inspected));
+                    listener_filters()
+                }
+            };
+            resources.push(listener::encode(&capturing_listener(ips, sockets, filters, strict)));
         }
-    };
-    listeners.iter().map(listener::encode).chain(offers.iter().flat_map(Offer::resources)).collect()
+    }
+    resources
 }
 
 /// Several services may share a port. Sidecars name the one they mean, and all others get the strictest.
@@ -73,14 +88,22 @@ fn socket(offers: &[Offer]) -> Socket {
         return Socket::default();
     };
     if http.is_empty() {
-        let chain = if strictest.server.guard.permissive { strictest.plaintext() } else { strictest.mutual_tls() };
-        return Socket { chains: vec![chain], inspected: false };
+        let chains = if strictest.server.guard.permissive { strictest.plaintext() } else { strictest.mutual_tls() };
+        return Socket { chains, inspected: false };
     }
-    let tls = FilterChainMatch { transport_protocol: "tls".into(), ..Default::default() };
-    let mut chains = vec![FilterChain { filter_chain_match: Some(tls), ..strictest.mutual_tls() }];
+
+    let mut chains = strictest.mutual_tls();
+    for chain in &mut chains {
+        chain.filter_chain_match.get_or_insert_default().transport_protocol = "tls".into();
+    }
     // On an HTTP port the native filter refuses plaintext, with an explanation.
-    chains.extend((!strictest.is_tcp() || strictest.server.guard.permissive).then(|| strictest.plaintext()));
-    chains.extend(http.into_iter().filter(|_| offers.len() > 1).map(Offer::by_server_name));
+    if !strictest.is_tcp() || strictest.server.guard.permissive {
+        chains.extend(strictest.plaintext());
+    }
+    // Even a service that is alone has its own, so that its connections stay when another becomes the strictest.
+    if offers.len() > 1 || strictest.target.dialect == Dialect::Current {
+        chains.extend(http.into_iter().flat_map(Offer::by_server_name));
+    }
     Socket { chains, inspected: true }
 }
 
@@ -97,63 +120,74 @@ impl Offer<'_> {
         names::application(&self.server.key, self.served.port.number)
     }
 
-    fn plaintext(&self) -> FilterChain {
-        listener::chain(if self.is_tcp() {
-            listener::tcp(&self.application())
+    fn plaintext(&self) -> Vec<FilterChain> {
+        if self.is_tcp() {
+            vec![listener::chain(listener::tcp(&self.application()))]
         } else {
-            listener::http(&self.mesh.telemetry, &self.name(), Hop::Inbound)
-        })
+            listener::http(self.target, &self.name(), Hop::Inbound)
+        }
     }
 
-    fn mutual_tls(&self) -> FilterChain {
+    fn mutual_tls(&self) -> Vec<FilterChain> {
+        let trust_domain = &self.target.mesh.trust_domain;
         if !self.is_tcp() {
-            return FilterChain {
-                transport_socket: Some(tls::server(&self.mesh.trust_domain, &["h2", "http/1.1"])),
-                ..self.plaintext()
-            };
+            let transport_socket = Some(tls::server(trust_domain, &["h2", "http/1.1"]));
+            let secure = |chain| FilterChain { transport_socket: transport_socket.clone(), ..chain };
+            return self.plaintext().into_iter().map(secure).collect();
         }
-        // The rules are a resource of their own, so that editing them drains nothing.
-        let type_urls = vec![DynamicModuleNetworkFilter::type_url()];
-        let source = core::ExtensionConfigSource { config_source: proto::ads(), type_urls, ..Default::default() };
-        let rules = Filter { name: self.name(), config_type: Some(filter::ConfigType::ConfigDiscovery(source)) };
-        FilterChain {
+        let rules = listener::discovered(self.name(), DynamicModuleNetworkFilter::type_url());
+        vec![FilterChain {
             filters: vec![rules, listener::tcp_after_handshake(&self.application())],
-            transport_socket: Some(tls::server(&self.mesh.trust_domain, &[])),
+            transport_socket: Some(tls::server(trust_domain, &[])),
             ..Default::default()
-        }
+        }]
     }
 
-    fn by_server_name(&self) -> FilterChain {
-        let server_names = vec![names::server_name(&self.server.key, self.served.port.number)];
-        FilterChain {
-            filter_chain_match: Some(FilterChainMatch { server_names, ..Default::default() }),
-            ..self.mutual_tls()
+    fn by_server_name(&self) -> Vec<FilterChain> {
+        let server_name = names::server_name(&self.server.key, self.served.port.number);
+        let mut chains = self.mutual_tls();
+        for chain in &mut chains {
+            chain.filter_chain_match.get_or_insert_default().server_names = vec![server_name.clone()];
         }
+        chains
     }
 
     fn resources(&self) -> [Resource; 2] {
-        let application = cluster::application(&self.application(), self.served.application, self.served.port.protocol);
+        let application = cluster::application(
+            self.target.dialect,
+            &self.application(),
+            self.served.application,
+            self.served.port.protocol,
+        );
         [application, if self.is_tcp() { self.tcp_rules() } else { self.table() }]
     }
 
     fn table(&self) -> Resource {
         let retry_policy = Some(RetryPolicy { retry_on: "reset-before-request".into(), ..Default::default() });
         let action = RouteAction { retry_policy, ..route::action(ClusterSpecifier::Cluster(self.application())) };
-        let once = self.server.guard.idempotency.as_ref().map(|_| self.through_agent());
-        let routes = once.into_iter().chain([route::forward(route::any_path(), action)]).collect();
+        let mut routes = Vec::new();
+        if self.server.guard.idempotency.is_some() {
+            if self.target.dialect == Dialect::Current {
+                routes.push(self.through_agent(idempotency::HTTP1_CLUSTER, &["expect"]));
+            }
+            routes.push(self.through_agent(idempotency::CLUSTER, &[]));
+        }
+        routes.push(route::forward(route::any_path(), action));
         route::encode(Stage::Service, &route::table(&self.name(), &Policy::Inbound(self.server.guard.clone()), routes))
     }
 
-    fn through_agent(&self) -> Route {
-        let marked = route::header(idempotency::KEY_HEADER, HeaderMatchSpecifier::PresentMatch(true));
+    /// For the requests that the filter has marked, and that have `other_headers` too.
+    fn through_agent(&self, cluster: &str, other_headers: &[&str]) -> Route {
+        let names = [idempotency::KEY_HEADER].into_iter().chain(other_headers.iter().copied());
+        let headers = names.map(|name| route::header(name, HeaderMatchSpecifier::PresentMatch(true))).collect();
         let protocol = if self.served.port.protocol == Protocol::Http2 { "h2" } else { "h1" };
         let value = format!("{} {} {protocol}", self.server.key, self.served.application);
         let header =
             Some(core::HeaderValue { key: idempotency::DESTINATION_HEADER.into(), value, ..Default::default() });
-        let action = route::action(ClusterSpecifier::Cluster(idempotency::CLUSTER.into()));
+        let action = route::action(ClusterSpecifier::Cluster(cluster.into()));
         Route {
             request_headers_to_add: vec![core::HeaderValueOption { header, ..Default::default() }],
-            ..route::forward(RouteMatch { headers: vec![marked], ..route::any_path() }, action)
+            ..route::forward(RouteMatch { headers, ..route::any_path() }, action)
         }
     }
 
@@ -172,8 +206,7 @@ impl Offer<'_> {
             filter_config: route::json(&rules),
             terminal_filter: false,
         };
-        let extension = core::TypedExtensionConfig { name: self.name(), typed_config: Some(any(filter)) };
-        Resource::new(Kind::Extension, Stage::Service, &self.name(), extension.encode_to_vec())
+        listener::extension(Stage::Service, &self.name(), any(filter))
     }
 }
 
@@ -198,19 +231,55 @@ fn own_listener(address: SocketAddr, socket: Socket) -> Listener {
     }
 }
 
+fn predicate(rule: Rule) -> ListenerFilterChainMatchPredicate {
+    ListenerFilterChainMatchPredicate { rule: Some(rule) }
+}
+
+fn port_is(port: u16) -> ListenerFilterChainMatchPredicate {
+    predicate(Rule::DestinationPortRange(Int32Range { start: port.into(), end: i32::from(port) + 1 }))
+}
+
+fn original_destination() -> ListenerFilter {
+    listener_filter("original-destination", any(OriginalDst::default()))
+}
+
+/// They never change, since that would close every connection. The native filter gives a connection its real address
+/// early if its port is to be inspected, and the inspector passes over the others, which still have the listener's own.
+fn listener_filters() -> Vec<ListenerFilter> {
+    let source = proto::extension_source(DynamicModuleListenerFilter::type_url());
+    let native = ListenerFilter {
+        name: names::INSPECTED_PORTS.into(),
+        config_type: Some(listener_filter::ConfigType::ConfigDiscovery(source)),
+        filter_disabled: None,
+    };
+    vec![native, ListenerFilter { filter_disabled: Some(port_is(INBOUND_PORT)), ..inspector() }, original_destination()]
+}
+
+fn inspected_ports(ports: &[u16]) -> Resource {
+    let filter = DynamicModuleListenerFilter {
+        dynamic_module_config: route::module(),
+        filter_name: route::FILTER.into(),
+        filter_config: route::json(&ports),
+    };
+    listener::extension(Stage::Service, names::INSPECTED_PORTS, any(filter))
+}
+
+fn first_listener_filters(inspected: &[u16]) -> Vec<ListenerFilter> {
+    // A set of rules needs two members; no connection has the port 0.
+    let rules = inspected.iter().copied().chain([0, 0]).map(port_is).collect();
+    let others = predicate(Rule::NotMatch(predicate(Rule::OrMatch(MatchSet { rules })).into()));
+    vec![original_destination(), ListenerFilter { filter_disabled: Some(others), ..inspector() }]
+}
+
 /// One listener for all ports. Under `strict`, a connection to a port that no service declares is closed.
-fn capturing_listener(ips: &[IpAddr], mut sockets: BTreeMap<u16, Socket>, strict: bool) -> Listener {
+fn capturing_listener(
+    ips: &[IpAddr],
+    mut sockets: BTreeMap<u16, Socket>,
+    listener_filters: Vec<ListenerFilter>,
+    strict: bool,
+) -> Listener {
     // Passing on a connection to the listener's own port would loop, so it gets a chain that closes it.
     sockets.insert(INBOUND_PORT, Socket { chains: vec![FilterChain::default()], inspected: false });
-    let predicate = |rule| ListenerFilterChainMatchPredicate { rule: Some(rule) };
-    let port_is =
-        |port: u16| predicate(Rule::DestinationPortRange(Int32Range { start: port.into(), end: i32::from(port) + 1 }));
-    // A set of rules needs two members; no connection has the port 0.
-    let inspected = sockets.iter().filter(|(_, socket)| socket.inspected).map(|(port, _)| *port).chain([0, 0]);
-    let inspected = predicate(Rule::OrMatch(MatchSet { rules: inspected.map(port_is).collect() }));
-    let inspector =
-        ListenerFilter { filter_disabled: Some(predicate(Rule::NotMatch(inspected.into()))), ..inspector() };
-
     let chains = sockets.into_iter().flat_map(|(port, socket)| {
         socket.chains.into_iter().map(move |mut chain| {
             chain.filter_chain_match.get_or_insert_default().destination_port = number(port);
@@ -228,7 +297,7 @@ fn capturing_listener(ips: &[IpAddr], mut sockets: BTreeMap<u16, Socket>, strict
         additional_addresses: addresses
             .map(|it| AdditionalAddress { address: proto::address(it), ..Default::default() })
             .collect(),
-        listener_filters: vec![listener_filter("original-destination", any(OriginalDst::default())), inspector],
+        listener_filters,
         default_filter_chain: (!strict).then(|| listener::chain(listener::tcp(names::PASSTHROUGH))),
         ..own_listener(first, Socket { chains: chains.collect(), inspected: false })
     }

@@ -2,12 +2,19 @@
 
 pub mod bootstrap;
 mod cluster;
+mod codec;
+mod dialect;
 mod door;
+mod ejection;
 mod gateway;
 mod inbound;
 mod listener;
+mod local_reply;
+mod manager;
 mod names;
+mod overload;
 mod proto;
+mod refusals;
 mod resource;
 mod route;
 mod service;
@@ -19,9 +26,46 @@ mod workload;
 #[cfg(test)]
 mod tests;
 
-pub use gateway::{bundles as gateway_bundles, plain_bundles};
+pub use dialect::Dialect;
+pub(crate) use refusals::Refusals;
 pub use resource::{Bundle, BundleId, Kind, Pool, Resource, Stage};
-pub use service::bundles as service_bundles;
 pub use telemetry::{NAME_VARIABLE, bundle as telemetry_bundle};
 pub use tls::{BUNDLE_SECRET, CERTIFICATE_SECRET, bundle_secret, certificate_secret};
-pub use workload::{bundles as workload_bundles, identity_bundles, trust_bundle};
+pub use workload::{identity_bundles, trust_bundle};
+
+use self::dialect::Target;
+use crate::model::{Gateway, Key, Mesh, PlainService, Service, Workload};
+
+impl Dialect {
+    pub fn service_bundles(self, mesh: &Mesh, service: &Service) -> Vec<Bundle> {
+        service::bundles(Target { mesh, dialect: self }, service)
+    }
+
+    pub fn gateway_bundles(self, key: &Key, gateway: &Gateway) -> Vec<Bundle> {
+        gateway::bundles(self, key, gateway)
+    }
+
+    pub fn plain_bundles(self, key: &Key, service: &PlainService) -> Vec<Bundle> {
+        gateway::plain_bundles(self, key, service)
+    }
+
+    pub fn workload_bundles(self, mesh: &Mesh, workload: &Workload) -> Vec<Bundle> {
+        workload::bundles(Target { mesh, dialect: self }, workload)
+    }
+}
+
+pub fn service_bundles(mesh: &Mesh, service: &Service) -> Vec<Bundle> {
+    Dialect::Current.service_bundles(mesh, service)
+}
+
+pub fn gateway_bundles(key: &Key, gateway: &Gateway) -> Vec<Bundle> {
+    Dialect::Current.gateway_bundles(key, gateway)
+}
+
+pub fn plain_bundles(key: &Key, service: &PlainService) -> Vec<Bundle> {
+    Dialect::Current.plain_bundles(key, service)
+}
+
+pub fn workload_bundles(mesh: &Mesh, workload: &Workload) -> Vec<Bundle> {
+    Dialect::Current.workload_bundles(mesh, workload)
+}

@@ -9,6 +9,10 @@ pub const READY_TABLE: &str = "ready";
 pub const COLLECTOR: &str = "collector";
 /// Connects to where a captured connection was going.
 pub const PASSTHROUGH: &str = "passthrough";
+/// The ports of a pod on which a connection may be TLS or plaintext.
+pub const INSPECTED_PORTS: &str = "inspected-ports";
+/// The internal listener that refuses calls which `allow` does not admit, its route table and the cluster that leads to it.
+pub const REFUSALS: &str = "refusals";
 
 /// A port's route table in callers. Its clusters are named this, a slash and their subset.
 pub fn outbound(service: &Key, port: u16) -> String {

@@ -5,29 +5,30 @@ use std::net::{IpAddr, SocketAddr};
 
 use envoy_types::pb::envoy::config::route::v3::{Route, route_match::PathSpecifier};
 
-use super::listener::{self, Hop};
-use super::{Bundle, Kind, Resource, Stage, door, gateway, inbound, names, route, service};
+use super::dialect::Target;
+use super::manager::Hop;
+use super::{Bundle, Kind, Resource, Stage, door, gateway, inbound, listener, names, route, service};
 use crate::model::policy::Policy;
-use crate::model::{Audience, Binding, Key, Mesh, Role, Scope, Sidecar, Terms, Trust, Workload};
+use crate::model::{Audience, Binding, Key, Role, Scope, Sidecar, Terms, Trust, Workload};
 
-pub fn bundles(mesh: &Mesh, workload: &Workload) -> Vec<Bundle> {
-    let (mut resources, mut bundles) = (vec![ready_table()], Vec::new());
+pub fn bundles(target: Target, workload: &Workload) -> Vec<Bundle> {
+    let (mut resources, mut bundles) = (vec![ready_table(target)], Vec::new());
     let scopes = match &workload.role {
         Role::Gateway { gateway, listeners, trusted_hops } => {
             resources.extend(
                 listeners
                     .iter()
-                    .map(|(address, sites)| gateway::listener(mesh, gateway, *address, sites, *trusted_hops)),
+                    .map(|(address, sites)| gateway::listener(target, gateway, *address, sites, *trusted_hops)),
             );
             vec![Scope::Gateway(gateway.clone())]
         }
         Role::Sidecar(sidecar) => {
-            resources.extend(inbound::resources(mesh, sidecar));
+            resources.extend(inbound::resources(target, sidecar));
             match &sidecar.binding {
                 Binding::Loopback { outbound, doors, .. } => {
-                    resources.extend(door::proxy(mesh, *outbound, &workload.account.namespace, doors));
+                    resources.extend(door::proxy(target, *outbound, &workload.account.namespace, doors));
                 }
-                Binding::Captured { ips, addressable: true } => bundles = addresses(mesh, sidecar, ips),
+                Binding::Captured { ips, addressable: true } => bundles = addresses(target, sidecar, ips),
                 Binding::Captured { addressable: false, .. } => {}
             }
             sidecar.served.iter().flat_map(|served| served.server.scopes()).collect()
@@ -43,15 +44,16 @@ pub fn bundles(mesh: &Mesh, workload: &Workload) -> Vec<Bundle> {
 }
 
 /// Envoy does not start to serve before it has this table, and it is sent last.
-fn ready_table() -> Resource {
+fn ready_table(Target { mesh, dialect }: Target) -> Resource {
     let report = route::respond(route::matching(PathSpecifier::Path(bowline_filter::meter::PATH.into())), 200);
     let report = Route { typed_per_filter_config: route::filter_config(&Policy::Report), ..report };
     let routes = vec![report, route::respond(route::any_path(), 200)];
-    route::encode(Stage::Ready, &route::table(names::READY_TABLE, &Policy::Forward, routes))
+    let policy = if mesh.telemetry.otlp_endpoint.is_some() { dialect.adapt(Policy::Traced) } else { Policy::Forward };
+    route::encode(Stage::Ready, &route::table(names::READY_TABLE, &policy, routes))
 }
 
 /// One small bundle for each address, so that a pod's coming and going changes nothing else in its callers.
-fn addresses(mesh: &Mesh, sidecar: &Sidecar, ips: &[IpAddr]) -> Vec<Bundle> {
+fn addresses(target: Target, sidecar: &Sidecar, ips: &[IpAddr]) -> Vec<Bundle> {
     let mut served: Vec<_> = sidecar.served.iter().collect();
     // Of two services on one port, it is the headless one whose callers use pod addresses.
     served.sort_by_key(|served| !served.server.headless);
@@ -62,8 +64,8 @@ fn addresses(mesh: &Mesh, sidecar: &Sidecar, ips: &[IpAddr]) -> Vec<Bundle> {
         }
     }
     let bundles = owners.into_iter().map(|(address, (server, port))| {
-        let filter = service::filter(mesh, &server.key, port, Hop::Direct);
-        let listener = listener::captured(address, names::outbound(&server.key, port.number), filter);
+        let chains = service::chains(target, &server.key, port, Hop::Direct);
+        let listener = listener::captured(address, names::outbound(&server.key, port.number), chains);
         Bundle::new(format!("address/{address}"), server.callers.clone(), Vec::new(), vec![listener])
     });
     bundles.collect()
