@@ -25,6 +25,9 @@ async fn the_shop_serves_as_soon_as_the_ready_file_lists_it() {
     );
     assert!(dev.trust_bundle().contains("BEGIN CERTIFICATE"));
     assert!(!dev.process.log().contains(" envoy "), "Envoy has nothing to warn of");
+    for admin in [dev.admin("web"), dev.gateway_admin("edge")] {
+        assert_eq!(stat(admin, "runtime.deprecated_feature_use").await, 0);
+    }
 }
 
 #[tokio::test]

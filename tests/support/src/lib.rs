@@ -5,6 +5,7 @@ pub mod app;
 pub mod call;
 pub mod cli;
 pub mod dev;
+pub mod http1;
 pub mod kubectl;
 pub mod load;
 pub mod node;
