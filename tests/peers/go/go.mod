@@ -1,0 +1,3 @@
+module bowline.dev/peers
+
+go 1.24
