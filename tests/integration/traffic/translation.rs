@@ -12,7 +12,7 @@ fn set() -> Vec<u8> {
     std::fs::read(repository("examples/grpc-json/descriptor.pb")).unwrap()
 }
 
-fn mesh(more: &str) -> String {
+pub fn mesh(more: &str) -> String {
     let orders = replace(
         &guarded(&format!("grpcJson: {{descriptorConfigMap: health}}, {more}")),
         "8080",

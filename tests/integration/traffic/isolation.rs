@@ -1,0 +1,164 @@
+//! What one slow or busy client, or one dead peer, does to the others.
+
+use std::net::SocketAddr;
+
+use bowline_test_support::app::{App, Behaviour};
+use bowline_test_support::call::{Connection, call, stat};
+use bowline_test_support::dev::{Dev, echo, own};
+use bowline_test_support::http1::{Message, Peer, Server};
+use bowline_test_support::process::{children, signal};
+use bowline_test_support::redis::Redis;
+use bowline_test_support::{eventually, gateway, object, replace, service, until};
+use rustix::process::Signal;
+use tokio::io::AsyncWriteExt;
+use tokio::task::JoinSet;
+
+use super::auth::outside;
+use super::limits::limit;
+use super::transparency::{in_front_of, ways};
+
+const MIB: u64 = 1 << 20;
+
+/// Sends a body of `mib` for as long as the other end takes it, and then keeps the connection open.
+async fn pour(mut peer: Peer, head: Message, mib: u64) {
+    peer.send_head(&head.with("content-length", &(mib * MIB).to_string())).await;
+    let piece = vec![0; MIB as usize];
+    for _ in 0..mib {
+        let _ = peer.stream.write_all(&piece).await;
+    }
+    std::future::pending().await
+}
+
+/// Waits until so many streams of an Envoy have filled their buffers.
+async fn until_blocked(admin: SocketAddr, counter: &str, streams: u64) {
+    until("the streams are blocked", async || stat(admin, counter).await, |paused| *paused >= streams).await;
+}
+
+#[tokio::test]
+async fn paused_downloads_hold_up_no_other_request() {
+    let app = Server::start().await;
+    let dev = in_front_of(app.address).await;
+    let get = Message::request("GET", "/");
+    let mut downloads = JoinSet::new();
+    let mut paused = Vec::new();
+    for way in ways(&dev) {
+        for _ in 0..30 {
+            let mut client = Peer::connect(way).await;
+            client.send(&get).await;
+            downloads.spawn(pour(app.accept().await, Message::response(200), 100));
+            paused.push(client);
+        }
+    }
+    until_blocked(dev.admin("orders"), "cluster.app/shop/orders/80.upstream_flow_control_paused_reading_total", 60)
+        .await;
+
+    let large = Message::response(200).sized(vec![7; 8 << 20]);
+    for way in ways(&dev) {
+        assert!(app.exchange(way, &get, &large).await.1.body == large.body);
+    }
+}
+
+#[tokio::test]
+async fn uploads_that_the_application_does_not_read_wait_in_their_clients() {
+    let app = Server::start().await;
+    let dev = in_front_of(app.address).await;
+    let mut uploads = JoinSet::new();
+    let mut unread = Vec::new();
+    for _ in 0..40 {
+        uploads.spawn(pour(Peer::connect(dev.outbound("web")).await, Message::request("POST", "/"), 15));
+        unread.push(app.accept().await);
+    }
+    until_blocked(dev.admin("web"), "http.proxy.downstream_flow_control_paused_reading_total", 40).await;
+
+    let memory = call(dev.admin("orders"), "admin/memory").send().await.json();
+    let heap: u64 = memory["allocated"].as_str().unwrap().parse().unwrap();
+    assert!((40 * MIB..128 * MIB).contains(&heap), "{} MiB", heap / MIB);
+    for mut server in unread {
+        assert_eq!(server.receive().await.body.len() as u64, 15 * MIB);
+    }
+}
+
+#[tokio::test]
+async fn near_its_memory_limit_a_proxy_sheds_load_and_recovers() {
+    let annotated = "{metadata: {annotations: {bowline.dev/proxy-memory-limit: 128Mi}, labels";
+    let orders = replace(&echo("orders", 1), "{metadata: {labels", annotated);
+    let dev = Dev::start(&[service("orders", ""), orders, echo("web", 1)]).await;
+    let envoy = children(dev.agent("orders"));
+
+    // Unchecked, these would take three times the limit.
+    let mut uploads = JoinSet::new();
+    for _ in 0..200 {
+        uploads.spawn(pour(Peer::connect(dev.outbound("web")).await, Message::request("POST", "/?delay=1m"), 15));
+    }
+    let shed = async || stat(dev.admin("orders"), "envoy.overload_actions.reset_high_memory_stream.count").await;
+    until("streams are shed", shed, |count| *count > 0).await;
+
+    uploads.shutdown().await;
+    until("it serves again", async || dev.call("web", "orders/").send().await.status, |status| *status == 200).await;
+    assert_eq!(children(dev.agent("orders")), envoy);
+}
+
+#[tokio::test]
+async fn no_request_of_a_burst_on_one_connection_passes_a_spent_global_limit() {
+    let spent = limit("once", "scope: Global, requests: 1, period: 1h");
+    let dev = Dev::start(&[service("orders", ""), echo("orders", 1), echo("web", 1), spent]).await;
+    let get = dev.call("web", "orders/").http2();
+    assert_eq!(get.statuses(2).await, [200, 429]);
+
+    let Connection::Http2(connection) = get.connect().await.unwrap() else { panic!("not HTTP/2") };
+    let mut burst = JoinSet::new();
+    for _ in 0..900 {
+        let (mut stream, get) = (Connection::Http2(connection.clone()), get.clone());
+        burst.spawn(async move { stream.send(&get).await.unwrap().status });
+    }
+    assert_eq!(burst.join_all().await, [429; 900]);
+}
+
+#[tokio::test]
+async fn a_request_that_hangs_does_not_keep_the_others_for_its_url_waiting() {
+    let app = App::start("orders").await;
+    let orders = service("orders", "expose: {gateway: {name: edge}, cache: {defaultTtl: 1h}}");
+    let dev = Dev::start(&[gateway("edge", 80), orders, own("orders", &[app.address])]).await;
+    app.behave(Behaviour::Hold);
+    let first = outside(&dev, "page");
+    let hanging = tokio::spawn(async move { first.send().await });
+    eventually("the application holds it", async || app.requests() == 1).await;
+
+    app.behave_from_now(Behaviour::Answer(200));
+    assert_eq!(outside(&dev, "page").burst(20).await, [(200, 20)]);
+    assert!(!hanging.is_finished());
+}
+
+#[tokio::test]
+async fn a_command_that_redis_refuses_fails_alone() {
+    let redis = Redis::running().await;
+    let spent = limit("once", "scope: Global, requests: 1, period: 1h, match: {methods: [GET]}");
+    let manifests = [service("orders", "idempotency: {}"), echo("orders", 1), echo("web", 1), spent];
+    let dev = Dev::start_with(&manifests, &["--redis", &redis.url()]).await;
+    let get = dev.call("web", "orders/");
+    assert_eq!(get.statuses(2).await, [200, 429]);
+
+    redis.run("config set maxmemory 1").await;
+    for key in 0..10 {
+        let post = get.clone().method("POST").header("idempotency-key", &key.to_string());
+        assert_eq!(post.send().await.outcome(), (503, "idempotency-unavailable"));
+        assert_eq!(get.send().await.status, 429);
+    }
+}
+
+#[tokio::test]
+async fn a_call_to_a_replica_that_has_gone_silent_moves_to_another() {
+    let orders = service("orders", "loadBalancing: {algorithm: RoundRobin}");
+    let retry = object("CircuitPolicy", "orders", "service: orders, retry: {}");
+    let dev = Dev::start(&[orders, retry, echo("orders", 2), echo("web", 1)]).await;
+    let get = dev.call("web", "orders/");
+    assert_eq!(get.statuses(8).await, [200; 8]);
+
+    // Its sockets stay open and nothing answers, as when its node has vanished.
+    let envoy = children(dev.agent("orders"))[0];
+    signal(envoy, Signal::STOP);
+    let statuses = get.burst(8).await;
+    signal(envoy, Signal::CONT);
+    assert_eq!(statuses, [(200, 8)]);
+    assert!(stat(dev.admin("web"), "cluster.out/shop/orders/80/all.http2.keepalive_timeout").await > 0);
+}
