@@ -7,13 +7,14 @@ CLUSTER := $(or $(TMPDIR),/tmp)/bowline-cluster
 CHART := $(abspath $(TARGET))/bowline-$(VERSION).tgz
 IMAGES := $(abspath $(TARGET))/images
 export CLUSTER
+ON_CLUSTER := --test e2e --test chaos --test upgrade
 DIST := bowline-$(VERSION)-linux-$(shell uname -m)
 DESCRIBE := PYTHONPATH=$(PROTOC) python3 -m grpc_tools.protoc -I examples/grpc-json -I $(GOOGLE_PROTOS) health.proto \
   --include_imports --descriptor_set_out
 
 .DEFAULT_GOAL := help
 .PHONY: help build demo test lint bench generate dist rootfs image chart test-images cluster-up cluster-down cluster-shell
-.PHONY: bench-traffic bench-image bench-traffic-suite chaos chaos-suite
+.PHONY: bench-traffic bench-image bench-traffic-suite chaos chaos-suite upgrade upgrade-suite
 .PHONY: e2e e2e-suite e2e-kind conformance conformance-images conformance-suite
 
 help: ## List the targets
@@ -25,15 +26,17 @@ build: ## Build target/debug/bowline
 demo: build $(ENVOY) ## Run the shop on this machine and show what the mesh does
 	examples/demo.sh $(TARGET)/debug/bowline $(ENVOY)
 
-test: lint test-packages $(ENVOY) $(KUBECTL) $(API_SERVER) $(GATEWAY_API) ## Lint, then run every test that needs no root
+test: lint test-packages tools $(PEERS)/go-client ## Lint, then run every test that needs no root
 	cargo test --locked --workspace
 
-lint: build $(SHELLCHECK) $(VALIDATE_CRDS) $(HELM) $(PROTOC) $(GOOGLE_PROTOS) ## Check format, lints and generated files
+lint: build $(SHELLCHECK) $(RUFF) $(BIOME) $(VALIDATE_CRDS) $(HELM) $(PROTOC) $(GOOGLE_PROTOS) ## Check format, lints and generated files
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --all-features -- --deny warnings
-	cargo clippy --locked --workspace --all-features --test e2e --test chaos -- --deny warnings # --all-targets omits these
+	cargo clippy --locked --workspace --all-features $(ON_CLUSTER) -- --deny warnings # --all-targets omits these
 	$(SHELLCHECK) .ci/run $(shell find examples scripts tests -name '*.sh')
 	test -z "$$(gofmt -l tests)"
+	$(RUFF) check --no-cache tests && $(RUFF) format --no-cache --line-length 120 --check tests
+	$(BIOME) ci --indent-style space tests/peers
 	rm -rf $(TARGET)/crds && $(TARGET)/debug/bowline crds --out $(TARGET)/crds
 	diff -r crds $(TARGET)/crds && diff -r crds charts/bowline/definitions || { echo 'Run make generate.'; exit 1; }
 	$(VALIDATE_CRDS) crds/*.yaml
@@ -112,6 +115,14 @@ chaos: ## Count failed requests through each kind of fault, and watch memory for
 
 chaos-suite: chart $(KUBECTL) $(GATEWAY_API)
 	BOWLINE_CHART=$(CHART) cargo test --locked --test chaos -- --test-threads 1 --nocapture $(TESTS)
+
+upgrade: $(RELEASED)/image.tar ## Upgrade from the last release under load, and roll back; it needs root
+	mkdir -p $(IMAGES) && cp $< $(IMAGES)/release.tar
+	+$(call on_own_cluster,upgrade-suite)
+
+upgrade-suite: chart $(KUBECTL) $(GATEWAY_API)
+	BOWLINE_CHART=$(CHART) BOWLINE_RELEASE=$(RELEASE) BOWLINE_RELEASED_CHART=$(RELEASED)/charts/bowline \
+	  cargo test --locked --test upgrade
 
 bench-traffic: bench-image ## Measure what a pair of sidecars costs, beside bare Envoys; it needs root
 	+$(call on_own_cluster,bench-traffic-suite,PROFILE=release)

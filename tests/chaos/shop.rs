@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use bowline_test_support::node::{self, OPERATORS, node_pod};
-use bowline_test_support::space::{ECHO, SYSTEM, Space, bare, chart, install, kubectl, pod};
+use bowline_test_support::space::{ECHO, SYSTEM, Space, chart, install, kubectl, pod, replace_operators};
 use bowline_test_support::{eventually, object, service, until};
-use serde_json::{Value, json};
+use serde_json::Value;
 
 pub const PODS: [&str; 6] = ["web", "orders-1", "orders-2", "orders-3", "stock", "idle"];
 const LOADS: [(&str, u16); 2] = [("orders", 7001), ("stock", 7002)];
@@ -21,10 +21,8 @@ impl Shop {
     /// With no retries but those that every service has, and with a global limit in Redis.
     pub async fn start(name: &str) -> Self {
         let space = Space::alone(name).await;
-        let redis = json!({"apiVersion": "v1", "kind": "Service", "metadata": {"name": "redis"}, "spec": {"selector": {"app": "redis"}, "ports": [{"port": 6379}]}});
-        space.start(&[node_pod(), redis, bare(pod("redis", "exec redis-server --protected-mode no --save ''"))]).await;
-        let mut shop =
-            Self { values: format!("--set redis.url=redis://redis.{}.svc", space.namespace), space, edits: 0 };
+        space.start(&[node_pod()]).await;
+        let mut shop = Self { values: space.start_redis().await, space, edits: 0 };
         shop.upgrade("").await;
         let (space, limit) =
             (&shop.space, object("RateLimit", "all", "service: orders, scope: Global, requests: 1000000"));
@@ -38,11 +36,8 @@ impl Shop {
         shop
     }
 
-    /// Returns once the old replicas of the operator are gone.
     pub async fn upgrade(&self, more: &str) {
-        let old = kubectl(SYSTEM).run(&format!("get {OPERATORS} -o name")).await;
-        install(&chart(), &format!("{} {more}", self.values)).await;
-        kubectl(SYSTEM).run(&format!("wait --for=delete --timeout=1m {old}")).await;
+        replace_operators(install(&chart(), &format!("{} {more}", self.values))).await;
     }
 
     pub async fn signal(&self, signal: &str, ids: &[String]) {
@@ -112,8 +107,7 @@ impl Shop {
         for pod in PODS {
             self.space.wait_ready("pods --all").await;
             // A listener that was removed keeps its route table until it has drained.
-            let draining = async || self.space.call(pod, "127.0.0.1:15000/stats?filter=listeners_draining").await.body;
-            until("no listener drains", draining, |gauge| gauge.trim().ends_with(": 0")).await;
+            self.space.drained(pod).await;
             let (old, envoy) = (self.configuration(pod).await, node::in_sidecar(&self.space, pod, "envoy").await);
             assert!(old.len() > 10, "{old:#?}");
             self.signal("KILL", &[envoy]).await;

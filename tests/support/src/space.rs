@@ -5,6 +5,7 @@ use std::process::Stdio;
 
 use crate::call::Reply;
 use crate::kubectl::{Kubectl, output};
+use crate::node::OPERATORS;
 use crate::{PATIENCE, eventually, tool, until};
 use serde_json::{Value, json};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -41,6 +42,13 @@ pub fn chart() -> String {
 pub async fn install(chart: &str, values: &str) -> String {
     helm(&format!("upgrade --install bowline {chart} --create-namespace --wait --timeout 3m --reset-values {values}"))
         .await
+}
+
+/// Returns once `change`, such as an upgrade, is done and the old replicas of the operator are gone.
+pub async fn replace_operators(change: impl Future<Output = String>) {
+    let old = kubectl(SYSTEM).run(&format!("get {OPERATORS} -o name")).await;
+    change.await;
+    kubectl(SYSTEM).run(&format!("wait --for=delete --timeout=1m {old}")).await;
 }
 
 pub async fn install_gateway_api() {
@@ -103,13 +111,22 @@ impl Space {
     }
 
     async fn open(name: &str, turn: Box<dyn Send>) -> Self {
-        let space = Self { kubectl: kubectl(&format!("{name}-{:04x}", fastrand::u16(..))), _turn: turn };
         INSTALLED
             .get_or_init(async || {
                 install(&chart(), "").await;
                 install_gateway_api().await;
             })
             .await;
+        Self::create_namespace(name, turn).await
+    }
+
+    /// For a test that has the cluster to itself, and installs Bowline in its own way.
+    pub async fn before_install(name: &str) -> Self {
+        Self::create_namespace(name, Box::new(())).await
+    }
+
+    async fn create_namespace(name: &str, turn: Box<dyn Send>) -> Self {
+        let space = Self { kubectl: kubectl(&format!("{name}-{:04x}", fastrand::u16(..))), _turn: turn };
         space.run(&format!("create namespace {}", space.namespace)).await;
         space.run(&format!("label namespace {} bowline.dev/inject=enabled", space.namespace)).await;
         space
@@ -203,6 +220,27 @@ impl Space {
         until(&format!("{pod} reaches {request}"), async || self.calls(pod, 1, request).await, succeeded)
             .await
             .remove(0)
+    }
+
+    /// One of the counters or gauges of a pod's Envoy.
+    pub async fn stat(&self, pod: &str, name: &str) -> u64 {
+        let line = self.call(pod, &format!("127.0.0.1:15000/stats?filter=^{name}$")).await.body;
+        line.trim().rsplit(' ').next().unwrap().parse().unwrap()
+    }
+
+    /// Returns once a pod's Envoy has closed every connection that an edit has doomed.
+    pub async fn drained(&self, pod: &str) {
+        for gauge in ["listener_manager.total_listeners_draining", "listener_manager.total_filter_chains_draining"] {
+            until("nothing drains", async || self.stat(pod, gauge).await, |count| *count == 0).await;
+        }
+    }
+
+    /// Starts Redis outside the mesh, and returns the Helm value that leads to it.
+    pub async fn start_redis(&self) -> String {
+        let spec = json!({"selector": {"app": "redis"}, "ports": [{"port": 6379}]});
+        let service = json!({"apiVersion": "v1", "kind": "Service", "metadata": {"name": "redis"}, "spec": spec});
+        self.start(&[service, bare(pod("redis", "exec redis-server --protected-mode no --save ''"))]).await;
+        format!("--set redis.url=redis://redis.{}.svc", self.namespace)
     }
 
     /// Runs one of the client's commands that go on until they are stopped.

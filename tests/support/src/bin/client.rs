@@ -20,7 +20,7 @@ async fn main() -> Result<(), Error> {
         ["call", count, url, options @ ..] => {
             tokio::time::timeout(TIMEOUT, calls(count.parse()?, url, options)).await?
         }
-        ["websocket", url] => tokio::time::timeout(TIMEOUT, websocket(url)).await?,
+        ["websocket", url] => tokio::time::timeout(TIMEOUT, websocket(url, async { Ok(()) })).await?,
         // Sends nothing, and prints what the server says.
         ["listen", url] => {
             let mut text = String::new();
@@ -28,7 +28,8 @@ async fn main() -> Result<(), Error> {
                 .await??;
             Ok(std::io::stdout().write_all(text.as_bytes())?)
         }
-        // These two print a line once they run, and end when their input says `stop`.
+        // `hold`, `load` and `sniff` print a line once they run, and end when their input says `stop`.
+        ["hold", url] => websocket(url, running()).await,
         ["load", url, options @ ..] => {
             let load = Load::start(request(url, options).await?).await;
             running().await?;
@@ -90,10 +91,13 @@ async fn calls(count: usize, url: &str, options: &[&str]) -> Result<(), Error> {
     Ok(())
 }
 
-async fn websocket(url: &str) -> Result<(), Error> {
+/// Waits for `pause` between the handshake and its one message.
+async fn websocket(url: &str, pause: impl Future<Output = Result<(), Error>>) -> Result<(), Error> {
     let lines =
         ["GET / HTTP/1.1", "host: test", "connection: upgrade", "upgrade: websocket", "sec-websocket-key: a2V5"];
     let (head, mut stream) = raw(resolve(url).await?, &lines).await;
+    pause.await?;
+
     let mut echoed = [0; 4];
     stream.write_all(b"ping").await?;
     stream.read_exact(&mut echoed).await?;

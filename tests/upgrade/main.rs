@@ -1,0 +1,53 @@
+//! From the last release to this checkout and back, under load. `make upgrade` runs it.
+#![allow(clippy::unwrap_used, clippy::panic)]
+
+mod shop;
+
+use bowline_test_support::space::{ECHO, chart, helm, install, pod, replace_operators};
+
+use crate::shop::Shop;
+
+const OLD: [&str; 2] = ["web-old", "charges-old"];
+const NEW: [&str; 2] = ["web-new", "charges-new"];
+
+#[tokio::test]
+async fn an_upgrade_and_a_rollback_fail_no_request_and_lose_nothing() {
+    let mut shop = Shop::on_release().await;
+    shop.add_pods(OLD).await;
+    let stored = shop.store("release").await;
+    let mut loads = shop.load("web-old").await;
+    loads.push(shop.space.background("outsider", "load edge-bowline/shop/x").await);
+    loads.push(shop.space.background("web-old", "hold orders").await);
+    shop.edit("").await;
+    let listener_changes = shop.listener_changes(OLD).await;
+
+    replace_operators(install(&chart(), &shop.values)).await;
+    shop.assert_gateway_runs("bowline:dev").await;
+    shop.assert_kept(&stored).await;
+    shop.edit("").await;
+    assert_eq!(shop.listener_changes(OLD).await, listener_changes, "a changed listener closes its connections");
+
+    shop.add_pods(NEW).await;
+    loads.extend(shop.load("web-new").await);
+    shop.edit("retry: {grpcCodes: [ABORTED]}, breaker: {failureGrpcCodes: [INTERNAL]}").await;
+    shop.assert_guarded().await;
+    shop.assert_kept(&stored).await;
+    shop.edit("").await;
+    let stored_later = shop.store("checkout").await;
+
+    replace_operators(helm("rollback bowline --wait --timeout 3m")).await;
+    shop.assert_gateway_runs(&Shop::released_image()).await;
+    shop.edit("").await;
+    shop.space.start(&[pod("web-late", ECHO)]).await;
+    shop.space.reach("web-late", "orders/").await;
+    shop.assert_guarded().await;
+    shop.assert_kept(&stored).await;
+    shop.assert_kept(&stored_later).await;
+
+    for pod in OLD.into_iter().chain(NEW) {
+        shop.space.drained(pod).await;
+    }
+    for load in loads {
+        load.finish().await;
+    }
+}
