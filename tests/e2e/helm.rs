@@ -2,7 +2,8 @@
 
 use bowline_test_support::kubectl::output;
 use bowline_test_support::space::{
-    ECHO, SYSTEM, Space, chart, helm, install, install_gateway_api, is_injected, kubectl, pod, try_helm,
+    ECHO, SYSTEM, Space, chart, helm, install, install_gateway_api, is_injected, kubectl, pod, replace_operators,
+    try_helm,
 };
 use bowline_test_support::{eventually, gateway, object, replace, service, tool};
 use serde_json::Value;
@@ -70,11 +71,7 @@ async fn an_upgrade_adds_a_field_to_a_crd_and_every_pod_created_meanwhile_is_inj
         serde_json::from_str(&pod).unwrap()
     };
     let upgrade = async |chart: &str, values: &str| {
-        let old = kubectl(SYSTEM).run("get pods -l app.kubernetes.io/component=operator -o name").await;
-        let upgraded = async {
-            install(chart, values).await;
-            kubectl(SYSTEM).run(&format!("wait --for=delete --timeout=1m {old}")).await;
-        };
+        let upgraded = replace_operators(install(chart, values));
         let pods = async {
             loop {
                 assert!(is_injected(&admit().await));

@@ -2,7 +2,9 @@
 
 use bowline_test_support::node::node_pod;
 use bowline_test_support::openssl::Openssl;
-use bowline_test_support::space::{ECHO, SYSTEM, Space, bare, caller, chart, install, kubectl, pod, replicated};
+use bowline_test_support::space::{
+    ECHO, SYSTEM, Space, bare, caller, chart, install, kubectl, pod, replace_operators, replicated,
+};
 use bowline_test_support::{object, service, until};
 use serde_json::json;
 
@@ -59,13 +61,8 @@ async fn in_redis_the_budget_outlives_the_leader() {
         .run(&format!("create secret generic {secret} --from-literal password=hush --from-file {}", roots.display()))
         .await;
 
-    let old = kubectl(SYSTEM).run("get pods -l app.kubernetes.io/component=operator -o name").await;
-    install(
-        &chart(),
-        &format!("--set redis.url=rediss://{host},redis.passwordSecret={secret},redis.caSecret={secret}"),
-    )
-    .await;
-    kubectl(SYSTEM).run(&format!("wait --for=delete --timeout=1m {old}")).await;
+    let values = format!("--set redis.url=rediss://{host},redis.passwordSecret={secret},redis.caSecret={secret}");
+    replace_operators(install(&chart(), &values)).await;
     start(&space).await;
     assert_eq!(burst(&space).await, [25, 35]);
     kill_leader(&space).await;

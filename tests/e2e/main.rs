@@ -10,4 +10,6 @@ mod helm;
 mod limits;
 mod mesh;
 mod pods;
+mod refusals;
 mod shop;
+mod streams;

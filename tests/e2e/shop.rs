@@ -34,7 +34,7 @@ async fn the_shop_works_from_pod_to_pod_and_through_the_gateway() {
     );
 
     assert_eq!(caller(&space.reach("orders-caller", "payments/").await), "orders");
-    assert_eq!(space.call("web-caller", "payments/").await.outcome(), (403, "mtls-required"));
+    assert_eq!(space.call("web-caller", "payments/").await.outcome(), (403, "caller-not-allowed"));
     assert_eq!(space.call("outsider", "orders/").await.outcome(), (403, "mtls-required"));
     assert!(
         space
@@ -59,7 +59,7 @@ async fn the_shop_works_from_pod_to_pod_and_through_the_gateway() {
     let from_web = status.lines().any(|line| line.starts_with("shop/orders v1 2031-01-01T00:00:00Z shop/web "));
     assert!(from_web && status.contains("shop/payments Yes 5/5") && !status.contains("trouble"), "{status}");
     let explained = space.bowline("explain --from web-caller payments/ -o json").await;
-    assert!(explained.json()["reason"] == "mtls-required" && explained.errors.is_empty(), "{explained:#?}");
+    assert!(explained.json()["reason"] == "caller-not-allowed" && explained.errors.is_empty(), "{explained:#?}");
     assert!(space.bowline("history ratelimit/orders-per-tenant").await.text().starts_with("Revision 1, in force"));
 
     // Any pod may read a pod's metrics, and none reaches Envoy's admin interface.
