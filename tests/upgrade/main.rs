@@ -15,6 +15,7 @@ async fn an_upgrade_and_a_rollback_fail_no_request_and_lose_nothing() {
     let mut shop = Shop::on_release().await;
     shop.add_pods(OLD).await;
     let stored = shop.store("release").await;
+    let objects = shop.objects().await;
     let mut loads = shop.load("web-old").await;
     loads.push(shop.space.background("outsider", "load edge-bowline/shop/x").await);
     loads.push(shop.space.background("web-old", "hold orders").await);
@@ -23,6 +24,7 @@ async fn an_upgrade_and_a_rollback_fail_no_request_and_lose_nothing() {
 
     replace_operators(install(&chart(), &shop.values)).await;
     shop.assert_gateway_runs("bowline:dev").await;
+    shop.assert_objects_kept(&objects).await;
     shop.assert_kept(&stored).await;
     shop.edit("").await;
     assert_eq!(shop.listener_changes(OLD).await, listener_changes, "a changed listener closes its connections");
@@ -41,6 +43,7 @@ async fn an_upgrade_and_a_rollback_fail_no_request_and_lose_nothing() {
     shop.space.start(&[pod("web-late", ECHO)]).await;
     shop.space.reach("web-late", "orders/").await;
     shop.assert_guarded().await;
+    shop.assert_objects_kept(&objects).await;
     shop.assert_kept(&stored).await;
     shop.assert_kept(&stored_later).await;
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bowline_test_support::space::{Background, ECHO, SYSTEM, Space, bare, install, install_gateway_api, kubectl, pod};
 use bowline_test_support::{object, replace, service, shop, tool, until};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 const ALLOW: &str = "allow: [{serviceAccount: web, methods: [GET, POST], pathPrefix: /charges}]";
 const BUDGET: usize = 5;
@@ -18,12 +18,11 @@ pub struct Shop {
     edits: usize,
 }
 
-/// What one version has stored.
+/// What one version has stored in Redis.
 pub struct Stored {
     /// The tenant that has spent its budget, and the idempotency key that has been used.
     name: &'static str,
     response: String,
-    objects: BTreeMap<String, Value>,
 }
 
 impl Shop {
@@ -145,34 +144,36 @@ impl Shop {
         let spent = self.space.calls(caller, BUDGET, &format!("charges/charges/rare tenant={name}")).await;
         assert_eq!(Vec::from_iter(spent.iter().map(|reply| reply.status)), [200; BUDGET]);
         let response = self.space.call(caller, &format!("charges/charges POST idempotency-key={name}")).await.body;
-        Stored { name, response, objects: self.objects().await }
+        Stored { name, response }
     }
 
     /// The CA, and the shop's objects and revisions, but for those that [`Self::edit`] changes.
-    async fn objects(&self) -> BTreeMap<String, Value> {
+    pub async fn objects(&self) -> BTreeMap<String, Value> {
         let mut objects =
             BTreeMap::from([("CA".into(), kubectl(SYSTEM).get("secret/bowline-ca").await["data"].take())]);
         let kinds = "meshservices,apiversions,ratelimits,circuitpolicies,meshidentities,controllerrevisions,services";
         for object in self.space.get(kinds).await["items"].as_array().unwrap() {
-            let name = format!("{} {}", object["kind"], object["metadata"]["name"]);
-            if !(name.contains("ircuit") && name.contains("charges")) {
-                objects.insert(
-                    name,
-                    [&object["metadata"]["uid"], &object["spec"], &object["data"]].map(Value::clone).into(),
-                );
+            let name = format!("{} {}", object["kind"], object["metadata"]["name"]).to_lowercase();
+            if !(name.contains("circuitpolicy") && name.contains("charges")) {
+                let stored = json!({"uid": object["metadata"]["uid"], "spec": object["spec"], "data": object["data"]});
+                objects.insert(name, stored);
             }
         }
         objects
     }
 
-    pub async fn assert_kept(&self, Stored { name, response, objects }: &Stored) {
+    pub async fn assert_objects_kept(&self, objects: &BTreeMap<String, Value>) {
         let present = self.objects().await;
         for (name, object) in objects {
-            assert_eq!(present.get(name), Some(object), "{name}");
+            // A newer CRD fills in the defaults of its new fields.
+            let now = present.get(name).unwrap_or(&Value::Null);
+            assert!(includes(now, object), "{name} was {object}, and is {now}");
         }
         let history = self.space.bowline("history ratelimit/orders-per-tenant").await.text();
         assert!(history.contains("Revision 2, in force") && history.contains("Revision 1"), "{history}");
+    }
 
+    pub async fn assert_kept(&self, Stored { name, response }: &Stored) {
         for caller in &self.callers {
             for _ in 0..4 {
                 assert_eq!(self.space.call(caller, &format!("charges/charges/rare tenant={name}")).await.status, 429);
@@ -180,5 +181,15 @@ impl Shop {
                 assert_eq!((replay.header("idempotent-replayed"), &replay.body), ("true", response), "{caller}");
             }
         }
+    }
+}
+
+/// Whether they are equal, but for further members in the objects of `larger`.
+fn includes(larger: &Value, smaller: &Value) -> bool {
+    match (larger, smaller) {
+        (Value::Object(larger), Value::Object(smaller)) => {
+            smaller.iter().all(|(name, value)| larger.get(name).is_some_and(|own| includes(own, value)))
+        }
+        _ => larger == smaller,
     }
 }
