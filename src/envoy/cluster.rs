@@ -34,6 +34,8 @@ use crate::model::{
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// Below the keep-alive of common HTTP/1 servers, so that they do not close a connection under a request.
 const APPLICATION_IDLE_TIMEOUT: Duration = Duration::from_millis(1500);
+/// What an upload that the application does not read takes, beyond its window. Envoy's default is 1 MiB.
+const APPLICATION_BUFFER_BYTES: u32 = 256 << 10;
 /// Where pings are not an option, a peer that takes no byte for this long is gone. The kernel would wait 15 minutes.
 const UNACKNOWLEDGED_TIMEOUT_MS: i64 = 20_000;
 /// The levels and names of socket options.
@@ -47,6 +49,8 @@ struct Upstream<'a> {
     headers: HeaderBounds,
     idle_timeout: Option<Duration>,
     pings: bool,
+    /// On one HTTP/2 connection.
+    streams: Option<u32>,
     ejects: Ejects<'a>,
 }
 
@@ -61,11 +65,19 @@ enum Ejects<'a> {
 impl Upstream<'_> {
     fn application(protocol: Protocol) -> Self {
         let idle_timeout = (protocol == Protocol::Http1).then_some(APPLICATION_IDLE_TIMEOUT);
-        Self { headers: HeaderBounds::APPLICATION, idle_timeout, ..Self::proxy(protocol) }
+        let streams = Some(codec::APPLICATION_STREAMS);
+        Self { headers: HeaderBounds::APPLICATION, idle_timeout, streams, ..Self::proxy(protocol) }
     }
 
     fn proxy(protocol: Protocol) -> Self {
-        Self { protocol, headers: HeaderBounds::PROXY, idle_timeout: None, pings: false, ejects: Ejects::Never }
+        Self {
+            protocol,
+            headers: HeaderBounds::PROXY,
+            idle_timeout: None,
+            pings: false,
+            streams: None,
+            ejects: Ejects::Never,
+        }
     }
 }
 
@@ -126,6 +138,7 @@ pub fn one_pod(server: &Server, port: &Port) -> Resource {
 pub fn application(dialect: Dialect, name: &str, address: std::net::SocketAddr, protocol: Protocol) -> Resource {
     encode(&Cluster {
         transport_socket: Some(tls::plaintext(dialect, protocol)),
+        per_connection_buffer_limit_bytes: number(APPLICATION_BUFFER_BYTES),
         ..fixed(name, proto::address(address), Upstream::application(protocol))
     })
 }
@@ -207,6 +220,7 @@ fn http_options(upstream: Upstream) -> Option<HttpProtocolOptions> {
         Protocol::Http1 => ProtocolConfig::HttpProtocolOptions(codec::http1_client()),
         Protocol::Http2 => ProtocolConfig::Http2ProtocolOptions(core::Http2ProtocolOptions {
             connection_keepalive: if upstream.pings { codec::pings() } else { None },
+            max_concurrent_streams: upstream.streams.and_then(number),
             ..codec::http2(upstream.headers)
         }),
         Protocol::Tcp => return None,

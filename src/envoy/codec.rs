@@ -14,6 +14,9 @@ pub const STREAM_WINDOW: u32 = 1 << 20;
 pub const CONNECTION_WINDOW: u32 = i32::MAX as u32;
 const EDGE_STREAM_WINDOW: u32 = 256 << 10;
 const EDGE_STREAMS: u32 = 128;
+/// What HTTP/2 asks every server to allow. Envoy sends before it has heard the server's own limit, and opens a further
+/// connection beyond this one.
+pub const APPLICATION_STREAMS: u32 = 100;
 /// A proxy that does not answer a ping, sent this often, within as long again is gone.
 const PING_INTERVAL: Duration = Duration::from_secs(5);
 /// For the bounds against floods, where a connection is shared and closing it would hurt every client.
@@ -52,6 +55,11 @@ pub fn http1_server() -> core::Http1ProtocolOptions {
 /// A response may state its length and be chunked too. In a request, that could hide another from the guards.
 pub fn http1_client() -> core::Http1ProtocolOptions {
     core::Http1ProtocolOptions { enable_trailers: true, allow_chunked_length: true, ..Default::default() }
+}
+
+/// Envoy's default would make a client's 1,025th stream wait, which a server of its own may not.
+pub fn http2_server(headers: HeaderBounds) -> core::Http2ProtocolOptions {
+    core::Http2ProtocolOptions { max_concurrent_streams: number(NO_BOUND), ..http2(headers) }
 }
 
 /// Inside the mesh, where one connection carries the requests of many clients.

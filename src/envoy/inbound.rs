@@ -163,7 +163,8 @@ impl Offer<'_> {
     }
 
     fn table(&self) -> Resource {
-        let retry_policy = Some(RetryPolicy { retry_on: "reset-before-request".into(), ..Default::default() });
+        let retry_policy =
+            Some(RetryPolicy { retry_on: "reset-before-request,refused-stream".into(), ..Default::default() });
         let action = RouteAction { retry_policy, ..route::action(ClusterSpecifier::Cluster(self.application())) };
         let mut routes = Vec::new();
         if self.server.guard.idempotency.is_some() {

@@ -1,10 +1,10 @@
 //! A `bowline-reason` for the replies that Envoy makes itself, often before any filter has seen the request.
 
 use bowline_filter::reply::Reason;
-use bowline_filter::{REASON_HEADER, STORED_NOTE, UNDELIVERED_HEADER};
+use bowline_filter::{NOTABLE_NOTE, REASON_HEADER, STORED_NOTE, UNDELIVERED_HEADER};
 use envoy_types::pb::envoy::config::accesslog::v3::access_log_filter::FilterSpecifier;
 use envoy_types::pb::envoy::config::accesslog::v3::comparison_filter::Op;
-use envoy_types::pb::envoy::config::accesslog::v3::{AccessLogFilter, ResponseFlagFilter};
+use envoy_types::pb::envoy::config::accesslog::v3::{AccessLogFilter, AndFilter, OrFilter, ResponseFlagFilter};
 use envoy_types::pb::envoy::extensions::filters::network::http_connection_manager::v3::{
     LocalReplyConfig, ResponseMapper,
 };
@@ -17,17 +17,24 @@ use super::telemetry::{has_note, status_is};
 pub fn reasons(is_inbound: bool) -> LocalReplyConfig {
     let reason = |reason: Reason| (REASON_HEADER, reason.as_str());
     let shed = [reason(Reason::Overloaded)].into_iter().chain(is_inbound.then_some((UNDELIVERED_HEADER, "true")));
-    let is_shed = FilterSpecifier::ResponseFlagFilter(ResponseFlagFilter { flags: vec!["OM".into()] });
+    // Of Envoy's replies with 503, only the one that sheds a request has no response flag. The filter's have a note.
+    let has_flag = FilterSpecifier::ResponseFlagFilter(ResponseFlagFilter::default());
+    let has_cause = FilterSpecifier::OrFilter(OrFilter { filters: filters([has_flag, has_note(NOTABLE_NOTE)]) });
+    let has_failed = FilterSpecifier::AndFilter(AndFilter { filters: filters([status_is(Op::Ge, 502), has_cause]) });
 
     // The first that matches applies.
     let mappers = vec![
         mapper(has_note(STORED_NOTE), []),
-        mapper(is_shed, shed),
-        mapper(status_is(Op::Ge, 502), [reason(Reason::UpstreamFailed)]),
+        mapper(has_failed, [reason(Reason::UpstreamFailed)]),
+        mapper(status_is(Op::Eq, 503), shed),
         mapper(status_is(Op::Eq, 408), [reason(Reason::Timeout)]),
         mapper(status_is(Op::Ge, 400), [reason(Reason::MalformedRequest)]),
     ];
     LocalReplyConfig { mappers, body_format: None }
+}
+
+fn filters(conditions: [FilterSpecifier; 2]) -> Vec<AccessLogFilter> {
+    conditions.map(|condition| AccessLogFilter { filter_specifier: Some(condition) }).into()
 }
 
 fn mapper(when: FilterSpecifier, headers: impl IntoIterator<Item = (&'static str, &'static str)>) -> ResponseMapper {

@@ -72,7 +72,7 @@ pub fn build(dialect: Dialect, telemetry: &Telemetry, table: &str, hop: Hop) -> 
             .map(|name| UpgradeConfig { upgrade_type: name.into(), ..Default::default() })
             .collect(),
         http_protocol_options: Some(codec::http1_server()),
-        http2_protocol_options: Some(if is_edge { codec::edge_http2() } else { codec::http2(headers) }),
+        http2_protocol_options: Some(if is_edge { codec::edge_http2() } else { codec::http2_server(headers) }),
         max_request_headers_kb: number(headers.kib),
         common_http_protocol_options: Some(core::HttpProtocolOptions {
             max_headers_count: number(headers.lines),

@@ -1,9 +1,10 @@
 use bowline_test_support::app::{App, Behaviour};
 use bowline_test_support::call::{Call, grpc, stat};
 use bowline_test_support::dev::{Dev, echo, own};
+use bowline_test_support::http1::{Message, Peer};
 use bowline_test_support::process::signal;
 use bowline_test_support::redis::Redis;
-use bowline_test_support::{eventually, gateway, replace, secret, service, until};
+use bowline_test_support::{eventually, gateway, object, replace, secret, service, until};
 use rustix::process::Signal;
 use serde_json::json;
 use tokio::task::JoinSet;
@@ -280,12 +281,18 @@ async fn a_response_is_never_replayed_to_a_sender_with_another_credential() {
 
 #[tokio::test]
 async fn a_client_that_has_used_up_its_share_leaves_room_for_the_others() {
-    on_both_stores("", &["--idempotency-size", "32Ki"], async |dev, _app| {
+    on_both_stores("", &["--idempotency-size", "32Ki"], async |mut dev, _app| {
+        let policy = "service: orders, breaker: {window: {calls: 2}}, ejection: {consecutiveFailures: 1}";
+        dev.add(&object("CircuitPolicy", "orders", policy)).await;
         let mut keys = 0;
         while post(&dev, &keys.to_string()).send().await.outcome() != (503, "idempotency-unavailable") {
             keys += 1;
             assert!(keys < 200);
         }
+        assert_eq!(post(&dev, "more").statuses(10).await, [503; 10]);
+        assert_eq!(dev.call("web", "orders/").send().await.status, 200, "the circuit stays closed");
+        assert_eq!(stat(dev.admin("web"), "cluster.out/shop/orders/80/all.outlier_detection.ejections_total").await, 0);
+
         for key in ["a", "b", "c"] {
             let other = dev.call("orders", "orders/").method("POST").header("idempotency-key", key);
             assert_eq!(other.send().await.status, 200);
@@ -306,4 +313,20 @@ async fn a_request_that_a_stalled_redis_kept_from_running_runs_when_it_is_repeat
     signal(id, Signal::CONT);
     let repeated = until("the store answers", async || post(&dev, "a").send().await, |it| it.status != 503).await;
     assert_eq!((repeated.status, app.requests()), (200, 2));
+}
+
+#[tokio::test]
+async fn a_client_that_waits_for_100_continue_is_asked_for_its_body() {
+    let (dev, _app) = start("", &[]).await;
+    let request =
+        Message::request("POST", "/").with("idempotency-key", "a").with("expect", "100-continue").sized("9.99");
+    for replayed in ["", "true"] {
+        let mut client = Peer::connect(dev.outbound("web")).await;
+        client.send_head(&request).await;
+        assert_eq!(client.receive().await.outcome(), (100, ""));
+
+        client.write(&request.body).await;
+        let answer = client.receive().await;
+        assert_eq!((answer.outcome(), answer.header("idempotent-replayed")), ((200, ""), replayed));
+    }
 }

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use bowline_test_support::app::{App, Behaviour};
-use bowline_test_support::call::{Connection, call, stat};
+use bowline_test_support::call::{Call, Connection, call, stat};
 use bowline_test_support::dev::{Dev, echo, own};
 use bowline_test_support::http1::{Message, Peer, Server};
 use bowline_test_support::process::{children, signal};
@@ -27,6 +27,23 @@ async fn pour(mut peer: Peer, head: Message, mib: u64) {
         let _ = peer.stream.write_all(&piece).await;
     }
     std::future::pending().await
+}
+
+fn in_128_mib(deployment: &str) -> String {
+    let annotated = "{metadata: {annotations: {bowline.dev/proxy-memory-limit: 128Mi}, labels";
+    replace(deployment, "{metadata: {labels", annotated)
+}
+
+/// Sends `count` calls at once over HTTP/2. Each gives its status.
+async fn on_one_connection(call: &Call, count: usize) -> JoinSet<u16> {
+    let Connection::Http2(connection) = call.clone().http2().connect().await.unwrap() else { panic!("not HTTP/2") };
+    let mut calls = JoinSet::new();
+    for _ in 0..count {
+        let mut stream = Connection::Http2(connection.clone());
+        let call = call.clone();
+        calls.spawn(async move { stream.send(&call).await.unwrap().status });
+    }
+    calls
 }
 
 /// Waits until so many streams of an Envoy have filled their buffers.
@@ -80,9 +97,7 @@ async fn uploads_that_the_application_does_not_read_wait_in_their_clients() {
 
 #[tokio::test]
 async fn near_its_memory_limit_a_proxy_sheds_load_and_recovers() {
-    let annotated = "{metadata: {annotations: {bowline.dev/proxy-memory-limit: 128Mi}, labels";
-    let orders = replace(&echo("orders", 1), "{metadata: {labels", annotated);
-    let dev = Dev::start(&[service("orders", ""), orders, echo("web", 1)]).await;
+    let dev = Dev::start(&[service("orders", ""), in_128_mib(&echo("orders", 1)), echo("web", 1)]).await;
     let envoy = children(dev.agent("orders"));
 
     // Unchecked, these would take three times the limit.
@@ -99,19 +114,52 @@ async fn near_its_memory_limit_a_proxy_sheds_load_and_recovers() {
 }
 
 #[tokio::test]
+async fn a_proxy_that_many_small_requests_have_filled_answers_overloaded() {
+    let app = App::start("orders").await;
+    let dev = Dev::start(&[service("orders", ""), in_128_mib(&own("orders", &[app.address])), echo("web", 1)]).await;
+    app.behave(Behaviour::Hold);
+    let large = dev.call("web", "orders/").http2().header("x-large", &"x".repeat(90_000));
+
+    let mut calls = JoinSet::new();
+    let mut refusal = None;
+    while refusal.is_none() {
+        assert!(calls.len() < 900, "it takes them all");
+        let (before, large) = (app.requests(), large.clone());
+        calls.spawn(async move { large.send().await });
+        while refusal.is_none() && app.requests() == before {
+            refusal = calls.try_join_next();
+            tokio::task::yield_now().await;
+        }
+    }
+    let refusal = refusal.unwrap().unwrap();
+    assert_eq!(refusal.outcome(), (503, "overloaded"), "{refusal:?}");
+    assert_eq!(call(dev.metrics("orders"), "pod/ready").send().await.status, 200);
+
+    app.behave(Behaviour::Answer(200));
+    assert!(calls.join_all().await.iter().all(|reply| reply.status == 200));
+    until("it serves again", async || large.send().await.status, |status| *status == 200).await;
+}
+
+#[tokio::test]
+async fn one_connection_carries_thousands_of_open_streams_to_an_http2_application() {
+    let app = App::start("orders").await;
+    let orders = replace(&service("orders", ""), "8080", "8080, protocol: HTTP2");
+    let dev = Dev::start(&[orders, own("orders", &[app.address]), echo("web", 1)]).await;
+    app.behave(Behaviour::Hold);
+
+    let burst = on_one_connection(&dev.call("web", "orders/").method("POST"), 2000).await;
+    until("all have arrived", async || app.requests(), |count| *count == 2000).await;
+    app.behave(Behaviour::Answer(200));
+    assert_eq!(burst.join_all().await, [200; 2000]);
+}
+
+#[tokio::test]
 async fn no_request_of_a_burst_on_one_connection_passes_a_spent_global_limit() {
     let spent = limit("once", "scope: Global, requests: 1, period: 1h");
     let dev = Dev::start(&[service("orders", ""), echo("orders", 1), echo("web", 1), spent]).await;
-    let get = dev.call("web", "orders/").http2();
+    let get = dev.call("web", "orders/");
     assert_eq!(get.statuses(2).await, [200, 429]);
-
-    let Connection::Http2(connection) = get.connect().await.unwrap() else { panic!("not HTTP/2") };
-    let mut burst = JoinSet::new();
-    for _ in 0..900 {
-        let (mut stream, get) = (Connection::Http2(connection.clone()), get.clone());
-        burst.spawn(async move { stream.send(&get).await.unwrap().status });
-    }
-    assert_eq!(burst.join_all().await, [429; 900]);
+    assert_eq!(on_one_connection(&get, 900).await.join_all().await, [429; 900]);
 }
 
 #[tokio::test]

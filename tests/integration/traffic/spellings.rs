@@ -75,6 +75,22 @@ async fn a_rule_on_a_json_path_holds_for_every_way_to_its_grpc_method() {
 }
 
 #[tokio::test]
+async fn a_rule_holds_for_a_part_of_an_aggregate_whatever_its_parameter() {
+    let aggregates = "aggregates: [{path: '/summary/{id}', parts: [{name: page, path: '/pages/{id}'}]}]";
+    let dev =
+        Dev::start(&[guarded(&format!("{aggregates}, {}", auth(&rule("pathPrefix: /pages/secret")))), keys()]).await;
+    for path in ["summary/secret", "summary/SECRET", "/summary/%73ecret", "summary/x%2F..%2Fsecret", "summary/secret;x"]
+    {
+        assert_eq!(status(&dev, "GET", path).await, 502, "{path}");
+    }
+
+    let overridden =
+        outside(&dev, "summary/open").header("x-api-key", "key-1").header("x-http-method-override", "DELETE");
+    let part = &overridden.send().await.json()["page"];
+    assert!(part["path"] == "/pages/open" && !part.to_string().contains("DELETE"), "{part}");
+}
+
+#[tokio::test]
 async fn allow_and_limits_hold_for_every_spelling() {
     let orders = service("orders", "allow: [{serviceAccount: web, methods: [GET], pathPrefix: /items}]");
     let once = limit("once", "requests: 1, period: 1h, match: {pathPrefix: /items/rare}");
