@@ -8,6 +8,7 @@ mod certificates;
 mod edge;
 mod helm;
 mod limits;
+mod memory;
 mod mesh;
 mod pods;
 mod refusals;

@@ -13,7 +13,7 @@ async fn a_caller_that_is_not_allowed_sends_nothing_until_allow_is_fixed() {
         let allow = format!("allow: [{{serviceAccount: {account}}}]");
         let ports = "[{name: http, port: 80, targetPort: 8080}, {name: sql, port: 5432, protocol: TCP}]";
         object("MeshService", "api", &format!("selector: {{app: api}}, ports: {ports}, {allow}"))
-            + &object("MeshService", "peers", &allow)
+            + &object("MeshService", "peers", &format!("identity: api, {allow}"))
     };
     let mut peers =
         plain_service("peers", json!({"clusterIP": "None", "ports": [{"port": 8080, "appProtocol": "http"}]}));

@@ -33,8 +33,7 @@ async fn a_call_ends_when_its_pod_vanishes_without_a_reset() {
 
     let check = async |name: &str| {
         space.reach("web", &format!("{name}/")).await;
-        // It gives up before the application would answer.
-        let script = format!("wget -T 55 -O - 'http://{name}/?delay=1m' 2>&1 || true");
+        let script = format!("timeout 55 client await '{name}/?delay=1m'");
         let vanish = async {
             let open = format!("cluster.app/{}/{name}/80.upstream_rq_active", space.namespace);
             until("the call has arrived", async || space.stat(name, &open).await, |count| *count == 1).await;
@@ -42,7 +41,7 @@ async fn a_call_ends_when_its_pod_vanishes_without_a_reset() {
             space.exec(name, &format!("echo '{silence}' | nft -f -")).await;
         };
         let (answer, ()) = tokio::join!(space.exec("web", &script), vanish);
-        assert!(answer.contains("503 Service Unavailable"), "{name}: {answer}");
+        assert!(answer.contains("upstream-failed"), "{name}: {answer}");
     };
     tokio::join!(check("strict"), check("lenient"));
 }

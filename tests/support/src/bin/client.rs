@@ -20,6 +20,8 @@ async fn main() -> Result<(), Error> {
         ["call", count, url, options @ ..] => {
             tokio::time::timeout(TIMEOUT, calls(count.parse()?, url, options)).await?
         }
+        // One call, however long it takes.
+        ["await", url] => calls(1, url, &[]).await,
         ["websocket", url] => tokio::time::timeout(TIMEOUT, websocket(url, async { Ok(()) })).await?,
         // Sends nothing, and prints what the server says.
         ["listen", url] => {
