@@ -39,8 +39,8 @@ fn judge(policy: &Inbound, caller: Option<&str>, reading: &Reading) -> Result<()
             403,
             Reason::MtlsRequired,
             format!(
-                "{service} takes mTLS only, and this call came as plaintext. Give the caller a sidecar, and list its \
-                 identity in spec.allow of the MeshService."
+                "{service} takes mTLS only. Either the caller has no sidecar, or spec.allow of the MeshService does \
+                 not list its identity, so its sidecar sent the call as plaintext."
             ),
         )),
         Some(id) if is_suspended(policy, id) => Err(Problem::new(

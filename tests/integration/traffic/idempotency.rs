@@ -310,6 +310,9 @@ async fn a_request_that_a_stalled_redis_kept_from_running_runs_when_it_is_repeat
     let id = redis.process.as_ref().unwrap().id();
     signal(id, Signal::STOP);
     assert_eq!(post(&dev, "a").send().await.outcome(), (503, "idempotency-unavailable"));
+    // The stall also outlasts the sidecar's first attempt to take its claim back.
+    assert_eq!(post(&dev, "b").statuses(3).await, [503; 3]);
+    dev.process.logged("cannot reach Redis").await;
     signal(id, Signal::CONT);
     let repeated = until("the store answers", async || post(&dev, "a").send().await, |it| it.status != 503).await;
     assert_eq!((repeated.status, app.requests()), (200, 2));

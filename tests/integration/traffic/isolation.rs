@@ -180,18 +180,19 @@ async fn a_request_that_hangs_does_not_keep_the_others_for_its_url_waiting() {
 #[tokio::test]
 async fn a_command_that_redis_refuses_fails_alone() {
     let redis = Redis::running().await;
-    let spent = limit("once", "scope: Global, requests: 1, period: 1h, match: {methods: [GET]}");
-    let manifests = [service("orders", "idempotency: {}"), echo("orders", 1), echo("web", 1), spent];
+    let once = limit("once", "scope: Global, requests: 1, period: 1h, key: {from: Header, name: tenant}");
+    let manifests = [service("orders", ""), echo("orders", 1), echo("web", 1), once];
     let dev = Dev::start_with(&manifests, &["--redis", &redis.url()]).await;
-    let get = dev.call("web", "orders/");
-    assert_eq!(get.statuses(2).await, [200, 429]);
+    let tenant = |name: &str| dev.call("web", "orders/").header("tenant", name);
+    assert_eq!(tenant("spent").statuses(2).await, [200, 429]);
 
+    // A new bucket now cannot be stored, while a spent one can still be read.
     redis.run("config set maxmemory 1").await;
-    for key in 0..10 {
-        let post = get.clone().method("POST").header("idempotency-key", &key.to_string());
-        assert_eq!(post.send().await.outcome(), (503, "idempotency-unavailable"));
-        assert_eq!(get.send().await.status, 429);
+    for _ in 0..10 {
+        assert_eq!(tenant("new").send().await.status, 200);
+        assert_eq!(tenant("spent").send().await.status, 429);
     }
+    dev.process.logged("OOM").await;
 }
 
 #[tokio::test]
