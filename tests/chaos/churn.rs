@@ -3,10 +3,13 @@ use std::time::{Duration, Instant};
 use bowline_test_support::space::{ECHO, pod};
 use bowline_test_support::usage::percentile;
 use bowline_test_support::{node, object, service};
+use serde_json::Value;
 
-use crate::shop::Shop;
+use crate::shop::{PODS, Shop};
 
 const DURATION: Duration = Duration::from_mins(20);
+/// `node` and `redis`.
+const HELPER_PODS: usize = 2;
 
 /// Each round has new names and a new address, so that whatever is kept for one shows.
 #[tokio::test]
@@ -38,6 +41,8 @@ async fn under_churn_neither_the_operator_nor_envoy_keeps_growing() {
             samples.push(node::usage(&shop.space, id).await.private_mib);
         }
     }
+    let count = |pods: &Value| pods["items"].as_array().unwrap().len();
+    shop.space.until("pods", "are only the lasting ones", |pods| count(pods) == PODS.len() + HELPER_PODS).await;
     shop.recover().await;
     shop.account(&format!("{rounds} rounds of churn"), false).await;
 
