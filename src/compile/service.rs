@@ -120,8 +120,10 @@ fn gate(
     let mut gate = Gate {
         guards: guards::compile(store, key, expose, &fallback::chain(store, key)).0,
         limits,
-        cache: cache
-            .map(|it| Cache { default_ttl_ns: it.default_ttl.nanos(), max_entry_bytes: it.max_entry_size.bytes() }),
+        cache: cache.map(|cache| Cache {
+            default_ttl_ns: cache.default_ttl.nanos(),
+            max_entry_bytes: cache.max_entry_size.bytes(),
+        }),
         aggregates: aggregates::compile(store, key, expose).0,
         translates: descriptors.is_some(),
         ..Gate::default()
@@ -201,7 +203,7 @@ pub fn of_version<'a>(pods: &[&'a Pod], version: Option<&ApiVersionSpec>) -> Vec
     if members.iter().any(|pod| pod.ready) {
         members.retain(|pod| pod.ready);
     }
-    members.into_iter().map(|pod| (pod, canary.as_ref().is_some_and(|it| pod.matches(it)))).collect()
+    members.into_iter().map(|pod| (pod, canary.as_ref().is_some_and(|selector| pod.matches(selector)))).collect()
 }
 
 fn endpoints(

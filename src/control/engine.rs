@@ -133,7 +133,10 @@ impl Engine {
                 let mut bundles = encode(Dialect::Current, &self.mesh, key, new);
                 bundles.retain(|bundle| !bundle.resources().is_empty() && !bundle.audiences.is_empty());
                 bundles.iter_mut().filter(|_| part == Part::Workload).for_each(|bundle| bundle.share(&mut self.pool));
-                let (mesh, own_key, model) = (self.mesh.clone(), key.clone(), new.clone());
+
+                let mesh = self.mesh.clone();
+                let own_key = key.clone();
+                let model = new.clone();
                 Bundle::add_first_dialect(&mut bundles, move || encode(Dialect::First, &mesh, &own_key, &model));
                 self.published.insert((part, key.clone()), bundles.iter().map(|bundle| bundle.id.clone()).collect());
                 publication.bundles.extend(bundles);

@@ -5,6 +5,7 @@
 
 use envoy_types::pb::envoy::extensions::filters::network::http_connection_manager::v3::HttpConnectionManager;
 
+use super::codec::HeaderBounds;
 use super::manager::Hop;
 use super::proto::{core, flag, number};
 use crate::model::Mesh;
@@ -52,12 +53,12 @@ impl Dialect {
 /// Undoes every setting that has changed since the first release.
 pub(super) fn first_manager(current: HttpConnectionManager, hop: Hop) -> HttpConnectionManager {
     let mut http2 = core::Http2ProtocolOptions { allow_connect: true, ..Default::default() };
-    let (mut header_kib, mut header_count) = (96_u32, 300_u32);
+    let mut headers = HeaderBounds { kib: 96, lines: 300 };
     if matches!(hop, Hop::Edge { .. }) {
         http2.max_concurrent_streams = number(128_u32);
         http2.initial_stream_window_size = number(256_u32 << 10);
         http2.initial_connection_window_size = number(1_u32 << 20);
-        (header_kib, header_count) = (32, 100);
+        headers = HeaderBounds { kib: 32, lines: 100 };
     }
 
     let mut upgrade_configs = current.upgrade_configs;
@@ -73,9 +74,9 @@ pub(super) fn first_manager(current: HttpConnectionManager, hop: Hop) -> HttpCon
             ..Default::default()
         }),
         http2_protocol_options: Some(http2),
-        max_request_headers_kb: number(header_kib),
+        max_request_headers_kb: number(headers.kib),
         common_http_protocol_options: Some(core::HttpProtocolOptions {
-            max_headers_count: number(header_count),
+            max_headers_count: number(headers.lines),
             ..common
         }),
         normalize_path: flag(true),

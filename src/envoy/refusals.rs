@@ -62,8 +62,9 @@ impl Refusals {
         if let Some(Workload { role: Role::Sidecar(sidecar), .. }) = workload
             && let Binding::Captured { ips, addressable: true } = &sidecar.binding
         {
-            let strict = sidecar.served.iter().filter(|it| it.server.headless && !it.server.guard.permissive);
-            for served in strict.flat_map(|it| &it.ports) {
+            let strict =
+                sidecar.served.iter().filter(|service| service.server.headless && !service.server.guard.permissive);
+            for served in strict.flat_map(|service| &service.ports) {
                 addresses
                     .extend(ips.iter().map(|ip| (SocketAddr::new(*ip, served.inbound.port()), served.port.protocol)));
             }

@@ -121,7 +121,7 @@ impl Visit {
             )));
         }
         // Nobody waits twice, unless the first call was given up.
-        if !ask.insists() && self.timeouts < MAX_TIMEOUTS && awaited.is_none_or(|it| !it.was_answered()) {
+        if !ask.insists() && self.timeouts < MAX_TIMEOUTS && awaited.is_none_or(|fetch| !fetch.was_answered()) {
             self.awaited = store.join(ask, now, || exchange.waker(Wake::Cache));
         }
         if self.awaited.is_some() {

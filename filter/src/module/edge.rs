@@ -14,7 +14,8 @@ pub fn settle_route(exchange: &mut Exchange, as_sent: Route) -> Option<Route> {
         return Some(as_sent);
     }
 
-    let (target, normal) = (target.to_vec(), normal.into_owned());
+    let normal = normal.into_owned();
+    let target = target.to_vec();
     let by_normal_form = route_by(exchange, &normal);
     let Some(rule) = by_normal_form.as_ref().and_then(Route::edge_rule) else { return by_normal_form };
     // Under a new prefix, `..` could lead anywhere.

@@ -103,7 +103,10 @@ impl Gate {
             grpc_methods: &self.grpc_methods,
         };
         let chosen = version.and_then(|(versioning, choice)| versioning.versions.get(choice.index));
-        Some(Arrival { reading: Reading::at_gateway(&passage, exchange), version: chosen.map(|it| it.name.clone()) })
+        Some(Arrival {
+            reading: Reading::at_gateway(&passage, exchange),
+            version: chosen.map(|version| version.name.clone()),
+        })
     }
 
     pub fn enter(&self, exchange: &mut Exchange, arrival: Option<&Arrival>) -> Result<Entry, Problem> {
@@ -225,7 +228,7 @@ impl Gate {
     /// Once the version is chosen. `name` tells the service's ports apart.
     pub fn visit(&self, exchange: &Exchange, name: &str, complete: bool) -> Option<Visit> {
         let (policy, key) = (self.cache?, self.guards.auth.as_ref().and_then(|auth| auth.api_key.as_ref()));
-        let mut ask = Ask::new(name, outer_path(exchange), key.map(|it| &*it.header), exchange);
+        let mut ask = Ask::new(name, outer_path(exchange), key.map(|key| &*key.header), exchange);
         ask.has_credential |= exchange.pairs(Side::Request).any(|(name, _)| sender::names_credential(name));
         Some(Visit::new(policy, self.limits.meter.clone(), ask, exchange, complete))
     }

@@ -87,7 +87,7 @@ fn rule(route: &Route) -> EdgeRule {
     let Route { conditions, headers, new_host, new_path, action, .. } = route;
     let (backend_edits, timeout) = match action {
         Action::Forward { backends, timeout, .. } => {
-            (backends.iter().map(|it| &it.headers.request).collect(), *timeout)
+            (backends.iter().map(|backend| &backend.headers.request).collect(), *timeout)
         }
         Action::Redirect { .. } => (Vec::new(), None),
     };
@@ -170,8 +170,10 @@ fn redirect(
 }
 
 fn forward(route: &Route, backends: &[Backend], edge: Edge, rule: EdgeRule) -> RouteAction {
-    let clusters =
-        WeightedCluster { clusters: backends.iter().map(|it| share(it, edge, rule)).collect(), ..Default::default() };
+    let clusters = WeightedCluster {
+        clusters: backends.iter().map(|backend| share(backend, edge, rule)).collect(),
+        ..Default::default()
+    };
     let meshed = backends.iter().filter_map(|it| it.destination.as_ref()).any(|it| it.plain.is_none());
     RouteAction {
         path_rewrite: full_path(route).map(|path| literal(path)).unwrap_or_default(),

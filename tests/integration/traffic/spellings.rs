@@ -6,6 +6,7 @@ use bowline_test_support::dev::{Dev, echo, own};
 use bowline_test_support::http1::{Message, Peer, Server};
 use bowline_test_support::{gateway, object, replace, route, secret, service};
 use serde_json::json;
+use tokio::io::AsyncWriteExt;
 
 use super::auth::{guarded, outside};
 use super::limits::limit;
@@ -126,9 +127,8 @@ async fn a_request_behind_a_declined_upgrade_does_not_reach_the_application() {
         server.send(&Message::response(200).sized("no")).await;
         client.receive().await;
         if !is_early {
-            let _ =
-                tokio::io::AsyncWriteExt::write_all(&mut client.stream, b"DELETE /admin HTTP/1.1\r\nhost: a\r\n\r\n")
-                    .await;
+            // The gateway may have closed the connection by now.
+            let _ = client.stream.write_all(b"DELETE /admin HTTP/1.1\r\nhost: a\r\n\r\n").await;
         }
         assert_eq!(server.receive_head().await.line, "", "{protocol}, early: {is_early}");
     }

@@ -26,7 +26,8 @@ pub struct Early(Envoy);
 
 impl Early {
     pub fn first(&self, name: &str) -> Option<Vec<u8>> {
-        let (name, mut value) = (Buffer::text(name), Buffer::NULL);
+        let name = Buffer::text(name);
+        let mut value = Buffer::NULL;
         let is_present = unsafe {
             envoy_dynamic_module_callback_early_header_mutation_get_header_value(
                 self.0,
@@ -40,7 +41,8 @@ impl Early {
     }
 
     pub fn set(&mut self, name: &str, value: &[u8]) {
-        let (name, value) = (Buffer::text(name), Buffer::of(value));
+        let name = Buffer::text(name);
+        let value = Buffer::of(value);
         unsafe { envoy_dynamic_module_callback_early_header_mutation_set_header(self.0, name, value) };
     }
 }

@@ -28,7 +28,8 @@ pub struct Socket(Envoy);
 impl Socket {
     /// Where the connection was going before it was captured.
     pub fn destination(&self) -> Option<SocketAddr> {
-        let (mut ip, mut port) = (Buffer::NULL, 0);
+        let mut ip = Buffer::NULL;
+        let mut port = 0;
         unsafe { envoy_dynamic_module_callback_listener_filter_get_original_dst(self.0, &mut ip, &mut port) };
         let ip: IpAddr = str::from_utf8(unsafe { ip.bytes() }).ok()?.parse().ok()?;
         Some(SocketAddr::new(ip, port.try_into().ok()?))
