@@ -6,6 +6,7 @@ use std::ops::DerefMut;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+use crate::loan::{Borrowed, Lent, Wish};
 use crate::policy::{Limit, Rate};
 
 /// Identifies a bucket. It is a digest of the value that the limit counts by, so that a value of
@@ -146,7 +147,13 @@ pub fn take_all<'a>(
 /// The buckets of one limit. A client cannot choose its digest, so a fast hash with a secret seed
 /// is safe enough for the table.
 #[derive(Default)]
-pub struct Buckets(HashMap<Digest, Bucket, foldhash::fast::RandomState>);
+pub struct Buckets {
+    table: HashMap<Digest, Bucket, foldhash::fast::RandomState>,
+    /// For a global limit, in its store.
+    lent: Lent,
+    /// For a global limit, in a proxy.
+    pub(crate) borrowed: Borrowed,
+}
 
 impl Buckets {
     /// Takes a token from one bucket, and returns whether there was one.
@@ -167,35 +174,54 @@ impl Buckets {
 
     /// Puts back a token that was taken.
     pub fn give_back(&mut self, key: Digest, rate: Rate, now: u64) -> Level {
-        if let Some(bucket) = self.0.get_mut(&key) {
+        if let Some(bucket) = self.table.get_mut(&key) {
             bucket.missing = bucket.missing.saturating_sub(1);
         }
         self.peek(key, rate, now).level(rate, false)
     }
 
+    /// Takes a batch of tokens for one proxy, if the bucket can spare them. Returns how many.
+    pub fn lend(&mut self, key: Digest, rate: Rate, wish: Wish, now: u64) -> u32 {
+        let mut bucket = self.peek(key, rate, now);
+        let tokens = self
+            .lent
+            .renew(key, wish, rate, bucket.remaining(rate), now);
+        bucket.missing += tokens;
+        self.put(key, bucket, rate, now);
+        tokens
+    }
+
     /// Returns a refilled copy of a bucket. A key that is not in the table has a full bucket.
     fn peek(&self, key: Digest, rate: Rate, now: u64) -> Bucket {
-        match self.0.get(&key) {
+        let mut bucket = match self.table.get(&key) {
             Some(bucket) => bucket.refilled(rate, now),
             None => Bucket {
                 updated_at: now,
                 ..Bucket::default()
             },
+        };
+
+        // With its loans, the bucket is full.
+        let lent = self.lent.total(key, now).min(rate.burst);
+        if bucket.missing <= lent {
+            bucket.missing = lent;
+            bucket.progress = 0;
         }
+        bucket
     }
 
     fn put(&mut self, key: Digest, bucket: Bucket, rate: Rate, now: u64) {
-        if self.0.len() >= 2 * KEPT_KEYS {
+        if self.table.len() >= 2 * KEPT_KEYS {
             self.keep_the_emptiest(rate, now);
         }
-        self.0.insert(key, bucket);
+        self.table.insert(key, bucket);
     }
 
     /// Cuts the table back to [`KEPT_KEYS`]. Forgetting a bucket refills it, so a flood of new keys
     /// must not push out the exhausted buckets.
     fn keep_the_emptiest(&mut self, rate: Rate, now: u64) {
         let mut buckets: Vec<_> = self
-            .0
+            .table
             .drain()
             .map(|(key, bucket)| (key, bucket.refilled(rate, now)))
             .collect();
@@ -203,7 +229,7 @@ impl Buckets {
         buckets.select_nth_unstable_by_key(KEPT_KEYS, |(_, bucket)| {
             (bucket.remaining(rate), bucket.progress)
         });
-        self.0.extend(buckets.into_iter().take(KEPT_KEYS));
+        self.table.extend(buckets.into_iter().take(KEPT_KEYS));
     }
 }
 
@@ -233,7 +259,7 @@ mod tests {
         for key in 1..=3 * KEPT_KEYS as u64 {
             assert!(admit(&mut buckets, key, rate, key));
         }
-        assert!((KEPT_KEYS..=2 * KEPT_KEYS).contains(&buckets.0.len()));
+        assert!((KEPT_KEYS..=2 * KEPT_KEYS).contains(&buckets.table.len()));
         assert!(!admit(&mut buckets, 0, rate, HOUR / 4));
     }
 

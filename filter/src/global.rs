@@ -26,3 +26,28 @@ pub struct Question {
 /// The level of each bucket, by the name of the limit. Limits that the operator does not know are
 /// left out. The answer is `None` if the operator's store failed.
 pub type Answer = Option<BTreeMap<String, Level>>;
+
+/// A [`Question`] that may also ask for [loans](crate::loan). An operator of the first release
+/// ignores that part.
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct LoanQuestion {
+    #[serde(flatten)]
+    pub question: Question,
+    #[serde(default)]
+    pub borrower: u64,
+    /// How many more tokens the proxy would like, by the name of the limit.
+    #[serde(default)]
+    pub wanted: BTreeMap<String, u32>,
+}
+
+/// A bucket's level, which still includes the tokens that it has just lent.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Grant {
+    #[serde(flatten)]
+    pub level: Level,
+    #[serde(default)]
+    pub lent: u32,
+}
+
+/// An [`Answer`] to a [`LoanQuestion`].
+pub type LoanAnswer = Option<BTreeMap<String, Grant>>;

@@ -18,6 +18,7 @@ pub mod global;
 pub mod guards;
 pub mod idempotency;
 pub mod limit;
+pub mod loan;
 pub mod media_type;
 pub mod meter;
 pub mod path;

@@ -9,7 +9,7 @@ use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
 use sha2::{Digest as _, Sha256};
 
 use crate::bucket::{self, Buckets, Digest, Few, Level};
-use crate::global::Answer;
+use crate::global::{Answer, LoanAnswer, LoanQuestion, Question};
 use crate::path::Path;
 use crate::policy::{Key, Limit, OnStoreFailure};
 use crate::reading::Reading;
@@ -59,8 +59,22 @@ pub struct Decision {
 struct Claim {
     limiter: Arc<Limiter>,
     key: Digest,
-    /// For a global limit, this is `None` until the operator has answered.
+    /// For a global limit, this is `None` until a loan has paid or the operator has answered.
     level: Option<Level>,
+    source: Source,
+}
+
+/// Where a claim's token comes from.
+#[derive(Clone, Copy, PartialEq)]
+enum Source {
+    /// This proxy's own bucket.
+    Local,
+    /// The tokens that this proxy has borrowed from a global bucket.
+    Loan,
+    /// The store of the global limits.
+    Store,
+    /// The same, and the question also asks for a loan.
+    StoreWithLoan,
 }
 
 impl Claim {
@@ -69,7 +83,11 @@ impl Claim {
     }
 
     fn is_local(&self) -> bool {
-        self.limit().global.is_none()
+        self.source == Source::Local
+    }
+
+    fn needs_store(&self) -> bool {
+        matches!(self.source, Source::Store | Source::StoreWithLoan)
     }
 
     /// Returns how long the client has to wait, if this limit is enforced and has no token left.
@@ -83,7 +101,7 @@ impl Claim {
     /// Whether this limit refuses requests while the store of the global limits is failing.
     fn fails_closed(&self) -> bool {
         let limit = self.limit();
-        !limit.shadow && limit.global == Some(OnStoreFailure::Deny)
+        self.needs_store() && !limit.shadow && limit.global == Some(OnStoreFailure::Deny)
     }
 }
 
@@ -118,10 +136,17 @@ impl Decision {
     ) -> Self {
         let mut claims = Few::new();
         for limiter in limiters {
+            let key = bucket_key(&limiter.limit, client);
+            let mut source = Source::Local;
+            if limiter.limit.global.is_some() {
+                limiter.lock().borrowed.count_request(key, now);
+                source = Source::Store;
+            }
             claims.push(Claim {
                 limiter: limiter.clone(),
-                key: bucket_key(&limiter.limit, client),
+                key,
                 level: None,
+                source,
             });
         }
 
@@ -136,10 +161,32 @@ impl Decision {
         for (claim, level) in local_claims.zip(&levels) {
             claim.level = Some(*level);
         }
-        Self {
+
+        let mut decision = Self {
             claims,
             store_failed: false,
+        };
+        decision.pay_from_loans(now);
+        decision
+    }
+
+    /// Takes the tokens of global limits from this proxy's loans, as far as it has any.
+    pub fn pay_from_loans(&mut self, now: u64) {
+        if !self.needs_store() {
+            return;
         }
+        for claim in self.claims.iter_mut().filter(|claim| claim.needs_store()) {
+            let rate = claim.limit().rate;
+            claim.level = claim.limiter.lock().borrowed.take(claim.key, rate, now);
+            if claim.level.is_some() {
+                claim.source = Source::Loan;
+            }
+        }
+    }
+
+    /// Whether the operator has to be asked. It is not if the request is already refused.
+    pub fn needs_store(&self) -> bool {
+        self.claims.iter().any(Claim::needs_store) && self.refusal().is_none()
     }
 
     /// Decides without taking a token. The request is refused if an enforced local limit has no
@@ -163,6 +210,7 @@ impl Decision {
                     limiter: limiter.clone(),
                     key,
                     level: Some(level),
+                    source: Source::Local,
                 });
             }
         }
@@ -181,19 +229,65 @@ impl Decision {
     pub fn global_keys(&self) -> BTreeMap<String, Digest> {
         let mut keys = BTreeMap::new();
         for claim in &self.claims {
-            if !claim.is_local() && self.refusal().is_none() {
+            if claim.needs_store() && self.refusal().is_none() {
                 keys.insert(claim.limit().name.clone(), claim.key);
             }
         }
         keys
     }
 
+    /// What to ask the operator. It includes a loan from each bucket that this proxy uses often.
+    pub fn question(&mut self, service: &str, now: u64) -> LoanQuestion {
+        static BORROWER: LazyLock<u64> = LazyLock::new(|| RandomState::new().hash_one(()));
+
+        let mut wanted = BTreeMap::new();
+        for claim in self.claims.iter_mut().filter(|claim| claim.needs_store()) {
+            let rate = claim.limit().rate;
+            if let Some(tokens) = claim.limiter.lock().borrowed.ask(claim.key, rate, now) {
+                wanted.insert(claim.limit().name.clone(), tokens);
+                claim.source = Source::StoreWithLoan;
+            }
+        }
+
+        let question = Question {
+            service: service.into(),
+            keys: self.global_keys(),
+        };
+        LoanQuestion {
+            question,
+            borrower: *BORROWER,
+            wanted,
+        }
+    }
+
+    /// Like [`Self::hear`], for the answer to [`Self::question`].
+    pub fn hear_loans(&mut self, answer: LoanAnswer, now: u64) {
+        for claim in &self.claims {
+            if claim.source != Source::StoreWithLoan {
+                continue;
+            }
+            let Limit { name, rate, .. } = claim.limit();
+            let grant = answer.as_ref().and_then(|grants| grants.get(name));
+            let level = grant.map(|grant| grant.level);
+            let tokens = grant.map_or(0, |grant| grant.lent);
+
+            let borrowed = &mut claim.limiter.lock().borrowed;
+            borrowed.receive(claim.key, *rate, level, tokens);
+        }
+
+        let levels = answer.map(|grants| {
+            let grants = grants.into_iter();
+            grants.map(|(name, grant)| (name, grant.level)).collect()
+        });
+        self.hear(&levels, now);
+    }
+
     /// Applies the operator's answer about the global limits. If the request is refused as a
-    /// result, the local limits get their tokens back.
+    /// result, the local limits and the loans get their tokens back.
     pub fn hear(&mut self, answer: &Answer, now: u64) {
         self.store_failed = answer.is_none();
         for claim in &mut self.claims {
-            if claim.is_local() {
+            if !claim.needs_store() {
                 continue;
             }
             claim.level = match answer {
@@ -203,18 +297,25 @@ impl Decision {
         }
 
         if self.refusal().is_some() {
-            self.give_back_local_tokens(now);
+            self.give_back_tokens(now);
         }
     }
 
-    fn give_back_local_tokens(&mut self, now: u64) {
+    /// Returns the tokens that this proxy has taken for a request that is refused after all.
+    fn give_back_tokens(&mut self, now: u64) {
         for claim in &mut self.claims {
             let had_token = claim.level.is_some_and(|level| !level.exhausted);
-            if claim.is_local() && had_token {
-                let rate = claim.limit().rate;
-                let level = claim.limiter.lock().give_back(claim.key, rate, now);
-                claim.level = Some(level);
+            if !had_token {
+                continue;
             }
+
+            let rate = claim.limit().rate;
+            let level = match claim.source {
+                Source::Local => Some(claim.limiter.lock().give_back(claim.key, rate, now)),
+                Source::Loan => claim.limiter.lock().borrowed.give_back(claim.key, now),
+                Source::Store | Source::StoreWithLoan => None,
+            };
+            claim.level = level.or(claim.level);
         }
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bowline_filter::global::{Answer, PATH, TIMEOUT_MS};
+use bowline_filter::global::{LoanAnswer, PATH, TIMEOUT_MS};
 use http::{Request, Response, StatusCode};
 use hyper::body::Incoming;
 
@@ -44,12 +44,12 @@ impl Limits {
         net::respond_json(StatusCode::OK, &answer)
     }
 
-    async fn ask_operator(self, request: Request<Incoming>) -> Answer {
+    async fn ask_operator(self, request: Request<Incoming>) -> LoanAnswer {
         let question = net::read(request.into_body(), MAX_LIMIT_QUESTION_BYTES)
             .await
             .ok()?;
         self.connection
-            .call(|connection| connection.post::<Answer>(PATH, question.clone()))
+            .call(|connection| connection.post::<LoanAnswer>(PATH, question.clone()))
             .await
             .ok()?
     }

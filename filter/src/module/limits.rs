@@ -1,5 +1,6 @@
 //! A service's rate limits in one proxy. The proxy decides on local limits itself. For global
-//! limits it asks the operator, through the agent, and the request waits for the answer.
+//! limits it uses the tokens that it has borrowed. If it has none, it asks the operator through the
+//! agent, and the request waits for the answer.
 
 use std::sync::{Arc, Mutex};
 
@@ -9,7 +10,7 @@ use super::meters::{self, SharedMeter};
 use super::registry::Registry;
 use crate::bucket::Buckets;
 use crate::bulkhead::{Compartment, Ticket};
-use crate::global::{self, Question};
+use crate::global;
 use crate::limit::{self, Client, Decision, Limiter};
 use crate::meter::increment;
 use crate::policy::{Bulkhead, Key, Limit};
@@ -158,7 +159,7 @@ impl Limits {
         decision: Decision,
     ) -> Result<Admission, Problem> {
         let queue = match &self.question_queue {
-            Some(queue) if !decision.global_keys().is_empty() => queue.clone(),
+            Some(queue) if decision.needs_store() => queue.clone(),
             _ => return self.conclude(&decision),
         };
 
@@ -188,12 +189,15 @@ impl Limits {
     pub fn ask_global(
         &self,
         exchange: &Exchange,
-        pending: PendingLimits,
+        mut pending: PendingLimits,
     ) -> Result<Admission, Problem> {
-        let question = Question {
-            service: self.service.clone(),
-            keys: pending.decision.global_keys(),
-        };
+        // A loan may have arrived while the request was in the queue.
+        pending.decision.pay_from_loans(now());
+        if !pending.decision.needs_store() {
+            return self.conclude(&pending.decision);
+        }
+
+        let question = pending.decision.question(&self.service, now());
         if exchange.ask_agent(global::PATH, &question, global::TIMEOUT_MS) {
             Ok(Admission::Pending(pending))
         } else {
@@ -210,7 +214,7 @@ impl Limits {
     ) -> Result<Admission, Problem> {
         let mut decision = pending.decision;
         let answer = serde_json::from_slice(body).unwrap_or_default();
-        decision.hear(&answer, now());
+        decision.hear_loans(answer, now());
 
         // A request that passes unchecked belongs in the log of failures too.
         if decision.store_failed() {

@@ -9,9 +9,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bowline_filter::bucket::{self, Digest, Level};
-use bowline_filter::global::{Answer, PATH, Question, TIMEOUT_MS};
+use bowline_filter::bucket::{self, Digest};
+use bowline_filter::global::{Grant, LoanAnswer, LoanQuestion, PATH, TIMEOUT_MS};
 use bowline_filter::limit::Limiter;
+use bowline_filter::loan::Wish;
 use http::{Request, Response, StatusCode};
 use hyper::body::Incoming;
 
@@ -70,48 +71,65 @@ impl Service {
         let body = net::read(request.into_body(), MAX_LIMIT_QUESTION_BYTES)
             .await
             .unwrap_or_default();
-        let Ok(question) = serde_json::from_slice::<Question>(&body) else {
+        let Ok(asked) = serde_json::from_slice::<LoanQuestion>(&body) else {
             let message = "the body is not a valid question about rate limits";
             return net::respond(StatusCode::BAD_REQUEST, message);
         };
 
         if let Peer::Pod(pod) = peer
-            && !self.service_index.may_ask(pod, &question.service)
+            && !self.service_index.may_ask(pod, &asked.question.service)
         {
             let message = "the pod is neither a replica nor a gateway of the service";
             return net::respond(StatusCode::FORBIDDEN, message);
         }
 
         let answer = match (self.store.remote_leader(), peer) {
-            (None, _) => self.decide(&question).await,
+            (None, _) => self.decide(&asked).await,
             (Some(leader), Peer::Pod(_)) => leader.ask(PATH, body, STORE_DEADLINE).await.flatten(),
             (Some(_), Peer::Operator) => return respond_not_leader(),
         };
         net::respond_json(StatusCode::OK, &answer)
     }
 
-    /// Takes a token from each limit that the question names. Returns `None` if Redis fails.
-    async fn decide(&self, question: &Question) -> Answer {
-        let claims = self.service_index.claims(question);
-        let levels = match &*self.store {
+    /// Takes a token from each limit that the question names, and makes the loans that it asks for.
+    /// Returns `None` if Redis fails.
+    async fn decide(&self, asked: &LoanQuestion) -> LoanAnswer {
+        let claims = self.service_index.claims(&asked.question);
+        let grants = match &*self.store {
             Store::Redis(redis) if !claims.is_empty() => {
-                redis.take_all(&question.service, &claims).await.ok()?
+                redis.take_and_lend(asked, &claims).await.ok()?
             }
-            _ => self.take_all_in_memory(&claims),
+            _ => self.take_and_lend_in_memory(asked, &claims),
         };
 
-        let mut levels_by_name = BTreeMap::new();
-        for ((limiter, _), level) in claims.iter().zip(levels) {
-            levels_by_name.insert(limiter.limit.name.clone(), level);
+        let mut grants_by_name = BTreeMap::new();
+        for ((limiter, _), grant) in claims.iter().zip(grants) {
+            grants_by_name.insert(limiter.limit.name.clone(), grant);
         }
-        Some(levels_by_name)
+        Some(grants_by_name)
     }
 
-    fn take_all_in_memory(&self, claims: &[(Arc<Limiter>, Digest)]) -> Vec<Level> {
+    fn take_and_lend_in_memory(
+        &self,
+        asked: &LoanQuestion,
+        claims: &[(Arc<Limiter>, Digest)],
+    ) -> Vec<Grant> {
         let now = u64::try_from(self.started.elapsed().as_nanos()).unwrap_or(u64::MAX);
         let locked_claims = claims
             .iter()
             .map(|(limiter, key)| (&limiter.limit, *key, limiter.lock()));
-        bucket::take_all(locked_claims, now).into_vec()
+        let levels = bucket::take_all(locked_claims, now);
+
+        let mut grants = Vec::new();
+        for ((limiter, key), level) in claims.iter().zip(levels) {
+            let mut lent = 0;
+            if let Some(&tokens) = asked.wanted.get(&limiter.limit.name) {
+                let borrower = asked.borrower;
+                let wish = Wish { borrower, tokens };
+                lent = limiter.lock().lend(*key, limiter.limit.rate, wish, now);
+            }
+            grants.push(Grant { level, lent });
+        }
+        grants
     }
 }

@@ -5,8 +5,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use bowline_filter::bucket::{Digest, Level};
+use bowline_filter::global::{Grant, LoanQuestion};
 use bowline_filter::limit::Limiter;
-use bowline_filter::lock;
+use bowline_filter::{loan, lock};
 use redis::{ErrorKind, FromRedisValue, RedisError, Script, ScriptInvocation};
 
 use super::STORE_DEADLINE;
@@ -105,27 +106,48 @@ impl Redis {
         service: &str,
         claims: &[(Arc<Limiter>, Digest)],
     ) -> Result<Vec<Level>> {
+        let mut asked = LoanQuestion::default();
+        asked.question.service = service.into();
+
+        let grants = self.take_and_lend(&asked, claims).await?;
+        Ok(grants.into_iter().map(|grant| grant.level).collect())
+    }
+
+    /// Like [`Self::take_all`], and also makes the loans that the question asks for.
+    pub(super) async fn take_and_lend(
+        &self,
+        asked: &LoanQuestion,
+        claims: &[(Arc<Limiter>, Digest)],
+    ) -> Result<Vec<Grant>> {
         let mut call = self.take_all_script.prepare_invoke();
+        call.arg(format!("loan:{:016x}", asked.borrower));
         for (limiter, digest) in claims {
             let limit = &limiter.limit;
             let rate = limit.rate;
             let microseconds_per_token = rate.period_ns as f64 / 1000.0 / f64::from(rate.requests);
 
-            call.key(bucket_key(service, &limit.name, *digest));
+            call.key(bucket_key(&asked.question.service, &limit.name, *digest));
             call.arg(microseconds_per_token)
                 .arg(rate.burst)
-                .arg(limit.shadow);
+                .arg(limit.shadow)
+                .arg(asked.wanted.get(&limit.name).unwrap_or(&0))
+                .arg(loan::counted_ns(rate) / 1000);
         }
 
-        let rows: Vec<(bool, u32, u64)> = self
+        let rows: Vec<(bool, u32, u64, u32)> = self
             .invoke_on(&self.limits_connection, &call, STORE_DEADLINE)
             .await?;
-        let to_level = |(exhausted, remaining, reset_ms): (bool, u32, u64)| Level {
-            exhausted,
-            remaining,
-            reset_ns: reset_ms.saturating_mul(1_000_000),
-        };
-        Ok(rows.into_iter().map(to_level).collect())
+
+        let mut grants = Vec::new();
+        for (exhausted, remaining, reset_ms, lent) in rows {
+            let level = Level {
+                exhausted,
+                remaining,
+                reset_ns: reset_ms.saturating_mul(1_000_000),
+            };
+            grants.push(Grant { level, lent });
+        }
+        Ok(grants)
     }
 }
 

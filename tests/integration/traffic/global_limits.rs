@@ -1,6 +1,6 @@
 //! Global rate limits: one budget for all replicas, kept in the operator's memory or in Redis.
 
-use bowline_test_support::call::{call, metric};
+use bowline_test_support::call::{call, metric, stat};
 use bowline_test_support::dev::{Dev, echo};
 use bowline_test_support::openssl::Openssl;
 use bowline_test_support::process::signal;
@@ -56,6 +56,50 @@ async fn a_burst_across_three_replicas_gets_exactly_the_budget_that_one_replica_
 
         dev.edit("requests: 30", "requests: 32").await;
         assert_eq!(tenant(&dev, "a").statuses(3).await, [200, 200, 429]);
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn replicas_borrow_tokens_while_a_budget_is_far_from_spent_and_together_get_exactly_it() {
+    let budget = global("budget", "requests: 1200, period: 30d");
+    let manifests = [
+        service("orders", ""),
+        echo("orders", 3),
+        echo("web", 1),
+        budget,
+    ];
+    on_both_stores(&manifests, async |dev| {
+        let call = dev.call("web", "orders/");
+        let mut admitted = 0;
+        for _ in 0..30 {
+            let status_counts = call.burst(50).await;
+            if let (200, count) = status_counts[0] {
+                admitted += count;
+            }
+        }
+        assert_eq!(admitted, 1200);
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_proxy_seldom_asks_about_a_large_budget_and_an_edit_ends_its_loan() {
+    let budget = global("budget", "requests: 1000000, period: 30d");
+    let manifests = [service("orders", ""), echo("orders", 1), budget];
+    on_both_stores(&manifests, async |mut dev| {
+        let call = dev.call("orders", "orders/");
+        for _ in 0..40 {
+            assert_eq!(call.burst(10).await, [(200, 10)]);
+        }
+        let level = call.send().await.header("ratelimit").to_owned();
+        assert!(level.starts_with("\"budget\";r=999"), "{level}");
+
+        let questions = stat(dev.admin("orders"), "cluster.agent.upstream_rq_total").await;
+        assert!(questions < 200, "{questions} questions for 400 requests");
+
+        dev.edit("requests: 1000000", "requests: 100").await;
+        assert_eq!(call.send().await.status, 429);
     })
     .await;
 }
