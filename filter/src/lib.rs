@@ -70,6 +70,8 @@ pub const EDGE_RULE_HEADER: &str = "bowline-edge-rule";
 pub const PART_HEADER: &str = "bowline-part";
 /// Tells Envoy's router which cluster the filter chose.
 pub const CLUSTER_HEADER: &str = "bowline-cluster";
+/// Holds the application's own gRPC code while a cluster that ejects replicas shows Envoy another.
+pub const REAL_GRPC_CODE_HEADER: &str = "bowline-grpc-status";
 /// Says why Bowline answered in the application's place.
 pub const REASON_HEADER: &str = "bowline-reason";
 /// Marks a failed request that never reached the application, so that the caller's proxy may send

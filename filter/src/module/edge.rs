@@ -1,12 +1,16 @@
 //! The steps at a gateway's public listener: choosing the route, finding the client's address and
 //! beginning a trace.
 
+use std::net::IpAddr;
+
 use super::abi::{Exchange, Side};
 use super::route::Route;
 use crate::policy::EdgeRule;
 use crate::{
     CLIENT_IP_HEADER, EDGE_PATH_HEADER, EDGE_RULE_HEADER, Headers, PATH_NOTE, client, path, trace,
 };
+
+const FORWARDED_FOR: &str = "x-forwarded-for";
 
 /// Chooses the route by the normal form of the path.
 ///
@@ -61,11 +65,29 @@ pub fn prepare_request(exchange: &mut Exchange, trusted_hops: u8) {
     }
 }
 
-fn set_client_address(exchange: &mut Exchange, trusted_hops: u8) {
-    let Some(peer) = exchange.proxied_peer_ip().or_else(|| exchange.peer_ip()) else {
+/// The address that the connection comes from, or that its PROXY header names.
+fn peer(exchange: &Exchange) -> Option<IpAddr> {
+    exchange.proxied_peer_ip().or_else(|| exchange.peer_ip())
+}
+
+/// Envoy's router could do this too, but in a single pass that would be after the guards.
+pub fn append_forwarded_for(exchange: &mut Exchange) {
+    let Some(peer) = peer(exchange) else {
         return;
     };
-    let forwarded_for = exchange.get("x-forwarded-for").unwrap_or_default();
+    let mut list = exchange.get(FORWARDED_FOR).unwrap_or_default().into_owned();
+    if !list.is_empty() {
+        list.push(b',');
+    }
+    list.extend(peer.to_string().bytes());
+    exchange.set_header(Side::Request, FORWARDED_FOR, &list);
+}
+
+fn set_client_address(exchange: &mut Exchange, trusted_hops: u8) {
+    let Some(peer) = peer(exchange) else {
+        return;
+    };
+    let forwarded_for = exchange.get(FORWARDED_FOR).unwrap_or_default();
     let address = client::address(peer, &forwarded_for, trusted_hops).to_string();
     exchange.set_header(Side::Request, CLIENT_IP_HEADER, address.as_bytes());
 }

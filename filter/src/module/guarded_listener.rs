@@ -2,6 +2,7 @@
 //! passes on its way to that service. It applies the guards, checks the client's credentials and
 //! then applies the rate limits.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
 use lru::LruCache;
@@ -16,7 +17,7 @@ use crate::auth::{Bearer, Credential, Demand, WRONG_PASSWORD, fingerprint};
 use crate::cache::Ask;
 use crate::guards::{self, ClientAddress, GuardedRequest, Verdict};
 use crate::limit::Client;
-use crate::policy::{self, Auth, GrpcMethod, Guards, Versioning};
+use crate::policy::{self, Auth, GrpcMethod, Guards, RouterHeaders, Versioning};
 use crate::reading::{Passage, Reading};
 use crate::reply::{Problem, Reason, Reply};
 use crate::{CLIENT_IP_HEADER, EDGE_PATH_HEADER, Headers, PART_HEADER};
@@ -40,6 +41,8 @@ pub struct GuardedListener {
     aggregates: Vec<policy::Aggregate>,
     /// Envoy's filters behind this one turn JSON and gRPC-Web into gRPC.
     pub transcodes_to_grpc: bool,
+    /// By subset. It is `None` if the service cannot be called in a single pass.
+    pub router_headers: Option<BTreeMap<String, RouterHeaders>>,
     /// The credentials that the agent has verified, by the fingerprint of the `Authorization`
     /// header. A new policy starts with none.
     verified: Mutex<LruCache<String, VerifiedCredential>>,
@@ -106,6 +109,7 @@ impl GuardedListener {
             cache: policy.cache,
             aggregates: policy.aggregates,
             transcodes_to_grpc: policy.translates,
+            router_headers: policy.single_pass,
             verified: Mutex::new(LruCache::unbounded()),
         }
     }

@@ -22,6 +22,7 @@ mod preserve;
 mod registry;
 mod report;
 mod route;
+mod single_pass;
 mod stream;
 mod timer;
 mod upload;

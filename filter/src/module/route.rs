@@ -8,6 +8,7 @@ use super::inbound::InboundRoute;
 use super::limits::Limits;
 use super::meters::{self, SharedMeter};
 use super::outbound::OutboundRoute;
+use super::single_pass::{self, Offer, Shortcut};
 use crate::cache::DEFAULT_BYTES;
 use crate::lock;
 use crate::policy::{Cors, EdgeRule, Policy, ServiceRule};
@@ -18,6 +19,31 @@ static TRACING: LazyLock<Arc<()>> = LazyLock::new(Arc::default);
 
 pub fn is_tracing_on() -> bool {
     Arc::strong_count(&TRACING) > 1
+}
+
+/// What Envoy keeps for a route. Requests keep clones of the [`Route`], which may outlive this.
+pub struct LoadedRoute {
+    pub route: Route,
+    _offer: Option<Offer>,
+}
+
+impl LoadedRoute {
+    pub fn load(policy: Policy) -> Self {
+        let route = Route::load(policy);
+        let mut offer = None;
+        match &route {
+            Route::Outbound(outbound) if outbound.guarded_listener.is_some() => {
+                offer = Some(Offer::new(outbound));
+            }
+            // This is in the table that makes the proxy ready.
+            Route::Report => single_pass::note_ready(),
+            _ => {}
+        }
+        Self {
+            route,
+            _offer: offer,
+        }
+    }
 }
 
 /// A loaded [`Policy`]. The variants are described there.
@@ -31,7 +57,9 @@ pub enum Route {
         plain_meter: Option<SharedMeter>,
         rule: Option<EdgeRule>,
         cors: Option<Arc<Cors>>,
+        shortcut: Option<Arc<Shortcut>>,
     },
+    Exit,
     Rule {
         policy: Arc<ServiceRule>,
         meter: SharedMeter,
@@ -50,7 +78,7 @@ pub enum Route {
 }
 
 impl Route {
-    pub fn load(policy: Policy) -> Self {
+    fn load(policy: Policy) -> Self {
         match policy {
             Policy::Outbound(policy) => Self::Outbound(Arc::new(OutboundRoute::new(*policy))),
             Policy::Inbound(policy) => Self::Inbound(Arc::new(InboundRoute::new(policy))),
@@ -60,6 +88,7 @@ impl Route {
                 cache_bytes,
                 rule,
                 cors,
+                single_pass,
             } => {
                 if plain.is_none() {
                     lock(&cache::STORE).resize(cache_bytes.unwrap_or(DEFAULT_BYTES));
@@ -69,8 +98,10 @@ impl Route {
                     plain_meter: plain.as_deref().map(meters::for_service),
                     rule,
                     cors: cors.map(Arc::new),
+                    shortcut: single_pass.map(Shortcut::new).map(Arc::new),
                 }
             }
+            Policy::Exit => Self::Exit,
             Policy::Rule(policy) => Self::Rule {
                 meter: meters::for_service(&policy.service),
                 policy: policy.into(),

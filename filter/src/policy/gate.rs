@@ -12,7 +12,7 @@ use super::{Limit, is_default};
 /// A gateway's routes do not lead straight to a service. They lead to an internal Envoy listener
 /// that has the route table which sidecars get for the service, plus what is described here:
 /// authentication and the other guards, rate limits, the cache and aggregates. So no route can skip
-/// the guards.
+/// the guards. A [`SinglePass`] applies the same policy without going through that listener.
 ///
 /// A service listener (`door/…`) is the same without this policy. Requests reach a fallback service
 /// through that.
@@ -41,6 +41,9 @@ pub struct Gate {
     /// gateway counts those against these limits.
     #[serde(skip_serializing_if = "is_default")]
     pub login_limits: Vec<Limit>,
+    /// For each subset of the service, if it can be called in a [`SinglePass`].
+    #[serde(skip_serializing_if = "is_default")]
+    pub single_pass: Option<BTreeMap<String, RouterHeaders>>,
 }
 
 /// A gRPC method, and the HTTP requests by which JSON clients call it.
@@ -65,6 +68,34 @@ pub struct EdgeRule {
     pub replaces_prefix: bool,
     #[serde(default, skip_serializing_if = "is_default")]
     pub timeout_ns: Option<u64>,
+}
+
+/// Lets a gateway's route take a request to a service in one pass through Envoy's HTTP stack.
+///
+/// The filter then applies the service's [`Gate`] itself, from the route table of the guarded
+/// listener. If that table is missing or does not allow it, the request takes the second pass.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SinglePass {
+    /// The [`cluster_prefix`](super::Outbound::cluster_prefix) of the service's port.
+    pub port: String,
+    /// The start of the path that the route matches, and the text that replaces it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub new_prefix: Option<(String, String)>,
+}
+
+/// The `x-envoy-*` headers that give Envoy's router a service's timeout and retries. A single pass
+/// needs them, because a gateway's own route table knows nothing about the service.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct RouterHeaders {
+    #[serde(skip_serializing_if = "is_default")]
+    pub always: Vec<(String, String)>,
+    /// The methods that may be repeated after an application has seen them.
+    #[serde(skip_serializing_if = "is_default")]
+    pub repeatable_methods: Vec<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub if_repeatable: Vec<(String, String)>,
 }
 
 /// Returns the name of the cluster that leads to the [`Gate`] for one port of a service.

@@ -11,7 +11,7 @@ use std::net::SocketAddr;
 
 pub use gate::{
     Aggregate, ApiKey, Auth, Cache, Cors, EdgeRule, Gate, GrpcMethod, Guards, Jwks, Jwt, Part,
-    Rule, gate_cluster,
+    RouterHeaders, Rule, SinglePass, gate_cluster,
 };
 use serde::{Deserialize, Serialize};
 
@@ -45,7 +45,11 @@ pub enum Policy {
         /// The rule's CORS filter.
         #[serde(default, skip_serializing_if = "is_default")]
         cors: Option<Cors>,
+        #[serde(default, skip_serializing_if = "is_default")]
+        single_pass: Option<SinglePass>,
     },
+    /// Marks the route by which a [`SinglePass`] leaves a gateway. Only the filter may choose it.
+    Exit,
     /// Applies in a caller's sidecar, to the requests that match one rule of a route on a Service.
     Rule(Box<ServiceRule>),
     /// Hands the request to the next hop.

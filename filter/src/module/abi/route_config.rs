@@ -7,7 +7,7 @@ use std::ffi::c_void;
 
 use super::exchange::Exchange;
 use super::types::Envoy;
-use crate::module::route::Route;
+use crate::module::route::{LoadedRoute, Route};
 
 unsafe extern "C" {
     fn envoy_dynamic_module_callback_get_most_specific_route_config(envoy: Envoy) -> *const c_void;
@@ -18,8 +18,8 @@ impl Exchange {
         let config =
             unsafe { envoy_dynamic_module_callback_get_most_specific_route_config(self.0) };
         // SAFETY: The pointer is either null or one that the hook `per_route_config_new` returned,
-        // and that hook returns a `Route`.
-        let route = unsafe { config.cast::<Route>().as_ref() };
-        route.cloned()
+        // and that hook returns a `LoadedRoute`.
+        let loaded = unsafe { config.cast::<LoadedRoute>().as_ref() }?;
+        Some(loaded.route.clone())
     }
 }

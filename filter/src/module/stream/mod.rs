@@ -86,6 +86,8 @@ pub struct Stream {
     listener_kind: ListenerKind,
     is_traced: bool,
     is_grpc: bool,
+    /// Whether `route` is that of a guarded listener, although this is a gateway's own listener.
+    is_single_pass: bool,
     route: Option<Route>,
     upgrade_offer: Option<UpgradeOffer>,
     parsed_request: Option<ParsedRequest>,

@@ -1,6 +1,8 @@
 //! The steps before a request is sent: the guards, the choice of a version, the rate limits, the
 //! cache, the circuit breaker and the bulkhead.
 
+use std::sync::Arc;
+
 use super::{Awaiting, Failed, ListenerKind, Next, Stream};
 use crate::module::abi::{Body, Exchange, Side, WakeReason};
 use crate::module::aggregate::AggregateRequest;
@@ -12,13 +14,14 @@ use crate::module::limits::Admission;
 use crate::module::meters::{Sample, count_refusal_by_host};
 use crate::module::outbound::OutboundRoute;
 use crate::module::route::{Route, is_tracing_on};
+use crate::module::single_pass;
 use crate::module::upload::UploadWatch;
 use crate::module::{edge, preserve, report};
 use crate::policy::EdgeRule;
 use crate::reply::{Problem, Reason, Reply, first};
 use crate::{
-    CLIENT_HEADERS, EDGE_PATH_HEADER, EDGE_RULE_HEADER, PART_HEADER, ROUTED_NOTE, TRACE_NOTE,
-    client, cors, is_grpc, trace,
+    CLIENT_HEADERS, CLUSTER_HEADER, EDGE_PATH_HEADER, EDGE_RULE_HEADER, PART_HEADER, ROUTED_NOTE,
+    TRACE_NOTE, client, cors, is_grpc, trace,
 };
 
 /// The reserved headers that an internal listener keeps, since an earlier pass of this filter has
@@ -62,6 +65,13 @@ impl Stream {
 
     fn find_route(&self, exchange: &mut Exchange) -> Option<Route> {
         let mut route = exchange.route()?;
+        // A client has forged the header that leads past the guards.
+        if matches!(route, Route::Exit) {
+            exchange.remove_header(Side::Request, CLUSTER_HEADER);
+            exchange.reroute();
+            route = exchange.route()?;
+        }
+
         if let Route::Outbound(outbound) = &route
             && outbound.policy.has_routes
             && self.listener_kind.follows_routes()
@@ -220,15 +230,25 @@ impl Stream {
                 trusted_hops,
                 plain_meter,
                 rule,
+                shortcut,
                 ..
             } => {
                 self.sample = plain_meter.as_ref().map(Sample::begin);
                 edge::prepare_request(exchange, *trusted_hops);
+                // A table from the first release's operator has no rules, and does this itself.
+                if rule.is_some() {
+                    edge::append_forwarded_for(exchange);
+                }
                 if plain_meter.is_none() {
                     edge::record_original_url(exchange, *rule);
                 }
-                self.follow_rule(exchange, *rule)
+
+                match shortcut.as_ref().and_then(|way| way.take(exchange)) {
+                    Some(outbound) => self.begin_single_pass(exchange, &outbound),
+                    None => self.follow_rule(exchange, *rule),
+                }
             }
+            Route::Exit => Err(no_route(exchange)),
             Route::Rule { policy, meter } => {
                 // The service listener of a MeshService counts its calls itself.
                 if !policy.is_meshed {
@@ -273,6 +293,17 @@ impl Stream {
         Ok(Next::Proceed)
     }
 
+    /// Goes on as the service's guarded listener would.
+    fn begin_single_pass(
+        &mut self,
+        exchange: &mut Exchange,
+        outbound: &Arc<OutboundRoute>,
+    ) -> Step {
+        self.is_single_pass = true;
+        self.route = Some(Route::Outbound(outbound.clone()));
+        self.begin_outbound(exchange, outbound)
+    }
+
     /// Starts a call to a service. In a gateway, the service's guards come first.
     fn begin_outbound(&mut self, exchange: &mut Exchange, outbound: &OutboundRoute) -> Step {
         if let Some(listener) = &outbound.guarded_listener
@@ -288,11 +319,14 @@ impl Stream {
         }
 
         self.sample = Some(Sample::begin(&outbound.meter));
-        let trusted_headers: &[&str] = match self.listener_kind {
-            ListenerKind::Internal => &TRUSTED_ON_INTERNAL_LISTENERS,
-            ListenerKind::Socket | ListenerKind::Direct | ListenerKind::DevFrontend => &[],
-        };
-        exchange.remove_reserved_headers(Side::Request, trusted_headers);
+        // A single pass has removed the client's reserved headers already, and has set its own.
+        if !self.is_single_pass {
+            let trusted_headers: &[&str] = match self.listener_kind {
+                ListenerKind::Internal => &TRUSTED_ON_INTERNAL_LISTENERS,
+                ListenerKind::Socket | ListenerKind::Direct | ListenerKind::DevFrontend => &[],
+            };
+            exchange.remove_reserved_headers(Side::Request, trusted_headers);
+        }
 
         let outcome = match &outbound.guarded_listener {
             Some(listener) => {
@@ -459,6 +493,14 @@ impl Stream {
             return Next::Proceed;
         };
         let timeout_ns = call.subset.protection.timeout_ns;
+
+        if self.is_single_pass
+            && let Some(listener) = self.route.as_ref().and_then(Route::guarded_listener)
+            && let Some(by_subset) = &listener.router_headers
+            && let Some(headers) = by_subset.get(&call.subset.name)
+        {
+            single_pass::instruct_router(exchange, headers);
+        }
 
         match call.start(exchange) {
             Ok(Clearance::Granted) => {}

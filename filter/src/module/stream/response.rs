@@ -6,6 +6,7 @@ use crate::meter::Outcome;
 use crate::module::abi::{Exchange, Side};
 use crate::module::meters::Sample;
 use crate::module::route::Route;
+use crate::module::single_pass;
 use crate::policy::FAILURE_GRPC_CODES;
 use crate::reply::{Problem, Reason, never_connected};
 use crate::{REASON_HEADER, UNDELIVERED_HEADER, cors, idempotency};
@@ -75,6 +76,9 @@ impl Stream {
         // A reply by Envoy keeps its headers, since the listener has given it a reason.
         if !is_local_reply {
             self.remove_reserved_response_headers(exchange);
+        }
+        if self.is_single_pass {
+            single_pass::restore_grpc_code(exchange);
         }
         if let Some(offer) = self.upgrade_offer {
             offer.restore_declined_status(exchange);

@@ -8,7 +8,7 @@ use super::{CONTINUE, STOP, destroy, give_to_envoy, load_config, unused_hooks};
 use crate::module::abi::exchange::Exchange;
 use crate::module::abi::types::{Buffer, Envoy, Header};
 use crate::module::abi::waker::WakeReason;
-use crate::module::route::Route;
+use crate::module::route::LoadedRoute;
 use crate::module::stream::{ListenerConfig, ListenerKind, Next, Stream};
 use crate::reply::{Problem, Reason, Reply};
 use crate::{DIRECT_FILTER, DOOR_FILTER, FRONTEND_FILTER, NOTABLE_NOTE, TRACED};
@@ -127,13 +127,13 @@ unsafe extern "C" fn envoy_dynamic_module_on_http_filter_config_destroy(
 unsafe extern "C" fn envoy_dynamic_module_on_http_filter_per_route_config_new(
     _name: Buffer,
     json: Buffer,
-) -> *mut Route {
-    unsafe { load_config(json, Route::load) }
+) -> *mut LoadedRoute {
+    unsafe { load_config(json, LoadedRoute::load) }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn envoy_dynamic_module_on_http_filter_per_route_config_destroy(
-    route: *mut Route,
+    route: *mut LoadedRoute,
 ) {
     unsafe { destroy(route) }
 }
