@@ -40,13 +40,20 @@ impl Dialect {
 
         match &mut policy {
             Policy::Outbound(outbound) => remove_newer_fields(outbound),
-            Policy::Edge { rule, cors, .. } => {
+            Policy::Edge {
+                rule,
+                cors,
+                single_pass,
+                ..
+            } => {
                 *rule = None;
                 *cors = None;
+                *single_pass = None;
             }
             Policy::Traced => policy = Policy::Forward,
             Policy::Inbound(_)
             | Policy::Rule(_)
+            | Policy::Exit
             | Policy::Forward
             | Policy::Refuse { .. }
             | Policy::Report => {}

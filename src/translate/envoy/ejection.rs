@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use bowline_filter::REASON_HEADER;
 use bowline_filter::reply::Reason;
+use bowline_filter::{REAL_GRPC_CODE_HEADER, REASON_HEADER};
 use envoy_types::pb::envoy::config::cluster::v3::OutlierDetection;
 use envoy_types::pb::envoy::config::common::matcher::v3::match_predicate::{MatchSet, Rule};
 use envoy_types::pb::envoy::config::common::matcher::v3::{HttpHeadersMatch, MatchPredicate};
@@ -29,8 +29,6 @@ use crate::model::Ejection;
 /// make a short ejection last much longer than the policy says.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 pub const GRPC_CODE_HEADER: &str = "grpc-status";
-/// Holds the application's own gRPC code while [`replace_grpc_code`] shows Envoy another one.
-pub const REAL_GRPC_CODE_HEADER: &str = "bowline-grpc-status";
 
 const GRPC_OK: u16 = 0;
 /// Envoy counts this code as a failure.

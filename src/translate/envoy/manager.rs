@@ -141,7 +141,7 @@ fn base_manager(table: &str, hop: Hop) -> HttpConnectionManager {
         // By default Envoy replaces the application's `Server` header with its own.
         server_header_transformation: ServerHeaderTransformation::PassThrough.into(),
         use_remote_address: flag(false),
-        // A gateway's route table appends to `X-Forwarded-For` instead. Envoy would put the
+        // A gateway's native filter appends to `X-Forwarded-For` instead. Envoy would put the
         // machine's own address in place of a loopback client's.
         skip_xff_append: true,
         // By default Envoy resets a stream that has been idle for 5 minutes. Inside the mesh, that

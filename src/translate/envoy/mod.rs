@@ -30,6 +30,7 @@ mod route;
 mod rules;
 mod service;
 mod service_routes;
+mod single_pass;
 mod telemetry;
 mod tls;
 mod workload;

@@ -42,7 +42,7 @@ async fn cache_status(call: &Call) -> String {
 /// Sends `count` copies of a call in the background. Returns once the gateway has received them
 /// all.
 async fn send_at_once(dev: &Dev, call: &Call, count: usize) -> JoinSet<Reply> {
-    let counter = "http.gate/shop/orders/80.downstream_rq_total";
+    let counter = "http.gateway/shop/edge/80.downstream_rq_total";
     let arrived = async || stat(dev.gateway_admin("edge"), counter).await;
     let goal = arrived().await + count as u64;
     let mut calls = JoinSet::new();

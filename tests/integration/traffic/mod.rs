@@ -31,6 +31,7 @@ mod rotation;
 mod route_filters;
 mod routes;
 mod service_routes;
+mod single_pass;
 mod spellings;
 mod stream_routes;
 mod streams;

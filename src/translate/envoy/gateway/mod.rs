@@ -1,7 +1,7 @@
 //! A gateway's listeners, route tables and certificates.
 //!
 //! A route to a service in the mesh leads to that service's guarded listener, from where the
-//! gateway calls the service as any sidecar would. A route to a Service outside the mesh leads
+//! gateway calls the service as any sidecar would; `single_pass` has a shorter way. A route to a Service outside the mesh leads
 //! straight to its pods.
 
 mod client_certificate;
@@ -21,7 +21,7 @@ use super::proto::core::header_value_option::HeaderAppendAction;
 use super::proto::{core, duration, header_to_add};
 use super::route::{Refusal, any_path, encode, host, refuse_at_gateway, table};
 use super::rules::{self, EdgeSettings, Router};
-use super::{Bundle, Kind, Resource, Stage, listener, names, tls};
+use super::{Bundle, Kind, Resource, Stage, listener, names, single_pass, tls};
 use crate::model::{Audience, Gateway, Host, Key, Scope, Site, Stream};
 
 /// How long a client may take to start its TLS handshake, and then to finish it. By default Envoy
@@ -85,7 +85,10 @@ fn route_table(gateway: &Key, site: &Site, hosts: &[Host], edge: EdgeSettings) -
         .map(|host| virtual_host(host, site, edge))
         .collect();
 
-    let mut request_headers = vec![forwarded_for(edge)];
+    let mut request_headers = Vec::new();
+    if edge.dialect == Dialect::First {
+        request_headers.push(forwarded_for(edge));
+    }
     request_headers.extend(client_certificate::headers(site));
 
     let table = RouteConfiguration {
@@ -101,7 +104,8 @@ fn route_table(gateway: &Key, site: &Site, hosts: &[Host], edge: EdgeSettings) -
     encode(Stage::Entry, &table)
 }
 
-/// Appends the address that the connection comes from to `X-Forwarded-For`.
+/// Appends the address that the connection comes from to `X-Forwarded-For`. The native filter of
+/// later releases does that itself.
 fn forwarded_for(edge: EdgeSettings) -> core::HeaderValueOption {
     let peer = if edge.proxy_protocol {
         proxy_protocol::peer_format()
@@ -118,6 +122,9 @@ fn forwarded_for(edge: EdgeSettings) -> core::HeaderValueOption {
 fn virtual_host(served: &Host, site: &Site, edge: EdgeSettings) -> VirtualHost {
     let mut routes = Vec::new();
     if let Some(host_routes) = &served.routes {
+        if edge.dialect == Dialect::Current {
+            routes.push(single_pass::exit_route());
+        }
         for host_route in host_routes {
             routes.extend(rules::envoy_routes(host_route, site, Router::Gateway(edge)));
         }

@@ -18,13 +18,13 @@ use envoy_types::pb::envoy::r#type::matcher::v3::string_matcher::MatchPattern;
 use envoy_types::pb::envoy::r#type::v3::{FractionalPercent, fractional_percent::DenominatorType};
 use envoy_types::pb::google::protobuf::Any;
 
-use super::Router;
 use super::header_edits::headers_to_add;
-use crate::model::policy::EdgeRule;
-use crate::model::{Backend, Destination, Route, RouteRetry};
-use crate::translate::envoy::names;
+use super::{Matched, Router};
+use crate::model::policy::SinglePass;
+use crate::model::{Backend, Destination, RouteRetry};
 use crate::translate::envoy::proto::{core, duration, number};
 use crate::translate::envoy::route::{self, Refusal};
+use crate::translate::envoy::{Dialect, names, single_pass};
 
 pub const NO_BACKEND: Refusal = Refusal {
     status: 500,
@@ -33,12 +33,12 @@ pub const NO_BACKEND: Refusal = Refusal {
 };
 
 /// An action that splits requests among `backends` by their weights.
-pub fn action(route: &Route, backends: &[Backend], router: Router, rule: EdgeRule) -> RouteAction {
+pub(super) fn action(matched: &Matched, backends: &[Backend], router: Router) -> RouteAction {
     let mut weighted = WeightedCluster::default();
     for backend in backends {
         weighted
             .clusters
-            .push(cluster_weight(route, backend, router, rule));
+            .push(cluster_weight(matched, backend, router));
     }
 
     let mut retry_policy = match router {
@@ -46,7 +46,7 @@ pub fn action(route: &Route, backends: &[Backend], router: Router, rule: EdgeRul
         Router::Gateway(_) => retry_until_sent(),
         Router::Sidecar(_) => retry_until_delivered(),
     };
-    if let Some(retry) = &route.retry {
+    if let Some(retry) = &matched.route.retry {
         retry_policy = retry_as_asked(retry, retry_policy.retriable_headers);
     }
     RouteAction {
@@ -123,12 +123,7 @@ fn retry_as_asked(retry: &RouteRetry, mut headers: Vec<HeaderMatcher>) -> RetryP
     }
 }
 
-fn cluster_weight(
-    route: &Route,
-    backend: &Backend,
-    router: Router,
-    rule: EdgeRule,
-) -> ClusterWeight {
+fn cluster_weight(matched: &Matched, backend: &Backend, router: Router) -> ClusterWeight {
     let name = match &backend.destination {
         Some(destination) => router.cluster(destination),
         // The native filter refuses this share of the requests.
@@ -139,7 +134,7 @@ fn cluster_weight(
     ClusterWeight {
         name,
         weight: number(backend.weight),
-        typed_per_filter_config: backend_filter_config(route, backend, router, rule),
+        typed_per_filter_config: backend_filter_config(matched, backend, router),
         request_headers_to_add: headers_to_add(&edits.request),
         request_headers_to_remove: edits.request.remove.clone(),
         response_headers_to_add: headers_to_add(&edits.response),
@@ -150,17 +145,29 @@ fn cluster_weight(
 
 /// The policy that replaces the route's for one backend.
 fn backend_filter_config(
-    route: &Route,
+    matched: &Matched,
     backend: &Backend,
     router: Router,
-    rule: EdgeRule,
 ) -> HashMap<String, Any> {
+    let Matched {
+        route, rule, site, ..
+    } = *matched;
     let Some(destination) = &backend.destination else {
         return NO_BACKEND.filter_config(router.trusted_hops());
     };
-    // The route's own policy is the same.
-    if matches!(router, Router::Gateway(_)) && destination.plain.is_none() {
-        return HashMap::new();
+
+    if let Router::Gateway(edge) = router
+        && destination.plain.is_none()
+    {
+        if edge.dialect == Dialect::First || !single_pass::suits_route(route, backend, site) {
+            // The route's own policy applies.
+            return HashMap::new();
+        }
+        let single_pass = SinglePass {
+            port: names::outbound(&destination.service, destination.port),
+            new_prefix: matched.new_prefix.clone(),
+        };
+        return route::filter_config(&edge.policy(Some((route, rule)), None, Some(single_pass)));
     }
     route::filter_config(&router.policy(route, rule, Some(destination)))
 }

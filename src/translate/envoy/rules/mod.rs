@@ -32,6 +32,25 @@ struct MatchedPath {
     new_prefix: Option<String>,
 }
 
+impl MatchedPath {
+    /// The text that the route matches, and what replaces it.
+    fn replacement(&self) -> Option<(String, String)> {
+        let (PathSpecifier::Path(matched) | PathSpecifier::Prefix(matched)) = &self.specifier
+        else {
+            return None;
+        };
+        Some((matched.clone(), self.new_prefix.clone()?))
+    }
+}
+
+/// One of Envoy's routes, as far as its backends depend on it.
+struct Matched<'a> {
+    route: &'a Route,
+    rule: EdgeRule,
+    site: &'a Site,
+    new_prefix: Option<(String, String)>,
+}
+
 pub fn envoy_routes(route: &Route, site: &Site, router: Router) -> Vec<envoy::Route> {
     let rule = edge_rule(route);
     matched_paths(route)
@@ -94,6 +113,12 @@ fn envoy_route(
     router: Router,
     rule: EdgeRule,
 ) -> envoy::Route {
+    let matched = Matched {
+        route,
+        rule,
+        site,
+        new_prefix: path.replacement(),
+    };
     let conditions = route_match(path.specifier, &route.conditions);
 
     let action = match &route.action {
@@ -118,7 +143,7 @@ fn envoy_route(
                 return route::refuse_at_gateway(conditions, NO_BACKEND, router.trusted_hops());
             }
 
-            let mut action = backends::action(route, backends, router, rule);
+            let mut action = backends::action(&matched, backends, router);
             action.timeout = duration(timeout.unwrap_or(FOREVER));
             action.idle_timeout = route.idle_timeout.and_then(duration);
             for (destination, millionths) in mirrors {

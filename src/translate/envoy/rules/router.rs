@@ -1,6 +1,6 @@
 //! What differs between a gateway and a sidecar when they follow the same rule.
 
-use crate::model::policy::{EdgeRule, Policy, ServiceRule};
+use crate::model::policy::{EdgeRule, Policy, ServiceRule, SinglePass};
 use crate::model::{Destination, Key, Route};
 use crate::translate::envoy::{Dialect, names};
 
@@ -16,16 +16,22 @@ pub struct EdgeSettings {
 impl EdgeSettings {
     /// The native filter's policy for the requests that match no route.
     pub fn table_policy(self) -> Policy {
-        self.policy(None, None)
+        self.policy(None, None, None)
     }
 
-    fn policy(self, matched: Option<(&Route, EdgeRule)>, plain_service: Option<&Key>) -> Policy {
+    pub(super) fn policy(
+        self,
+        matched: Option<(&Route, EdgeRule)>,
+        plain_service: Option<&Key>,
+        single_pass: Option<SinglePass>,
+    ) -> Policy {
         self.dialect.adapt(Policy::Edge {
             trusted_hops: self.trusted_hops,
             plain: plain_service.map(Key::to_string),
             cache_bytes: self.cache_bytes,
             rule: matched.map(|(_, rule)| rule),
             cors: matched.and_then(|(route, _)| route.cors.clone()),
+            single_pass,
         })
     }
 }
@@ -56,7 +62,11 @@ impl Router<'_> {
         match self {
             Self::Gateway(edge) => {
                 let plain = backend.filter(|backend| backend.plain.is_some());
-                edge.policy(Some((route, rule)), plain.map(|backend| &backend.service))
+                edge.policy(
+                    Some((route, rule)),
+                    plain.map(|backend| &backend.service),
+                    None,
+                )
             }
             Self::Sidecar(parent) => Policy::Rule(Box::new(ServiceRule {
                 rule,

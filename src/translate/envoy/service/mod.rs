@@ -3,6 +3,8 @@
 mod locality;
 mod route_table;
 
+pub(super) use route_table::{retry_undelivered, to_chosen_cluster};
+
 use std::net::SocketAddr;
 
 use envoy_types::pb::envoy::config::listener::v3::FilterChain;

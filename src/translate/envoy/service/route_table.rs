@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use bowline_filter::{CLIENT_IP_HEADER, CLUSTER_HEADER, UNDELIVERED_HEADER};
+use bowline_filter::{CLIENT_IP_HEADER, CLUSTER_HEADER, REAL_GRPC_CODE_HEADER, UNDELIVERED_HEADER};
 use envoy_types::pb::envoy::config::route::v3::retry_policy::RetryBackOff;
 use envoy_types::pb::envoy::config::route::v3::route_action::{
     ClusterSpecifier, HashPolicy, hash_policy,
@@ -16,12 +16,12 @@ use envoy_types::pb::envoy::config::route::v3::{
 };
 use envoy_types::pb::envoy::r#type::matcher::v3::{RegexMatcher, string_matcher::MatchPattern};
 
-use crate::model::policy::{Fallback, Outbound, Policy, Protection};
+use crate::model::policy::{Fallback, Gate, Outbound, Policy, Protection};
 use crate::model::{Balancing, Port, Protocol, Resilience, Retry, Service};
 use crate::translate::envoy::proto::{FOREVER, duration, number};
 use crate::translate::envoy::route::{self, NEVER_SENT, text_header};
 use crate::translate::envoy::{
-    Dialect, Resource, Stage, ejection, grpc_json, names, service_routes,
+    Dialect, Resource, Stage, ejection, grpc_json, names, service_routes, single_pass,
 };
 
 /// The table that sidecars and service listeners use.
@@ -53,8 +53,12 @@ pub fn outbound(
 /// The table of a guarded listener. It adds the service's guards and gRPC-JSON to [`outbound`].
 pub fn guarded(dialect: Dialect, service: &Service, port: &Port) -> Resource {
     let name = names::guarded_listener(&service.server.key, port.number);
+    let gate = Gate {
+        single_pass: single_pass::router_headers(service, port),
+        ..service.gate.clone()
+    };
     let policy = Outbound {
-        gate: Some(service.gate.clone()),
+        gate: Some(gate),
         ..outbound_policy(service, port)
     };
 
@@ -182,7 +186,7 @@ fn replica_routes(
 }
 
 /// Forwards a request to the cluster that the native filter has chosen.
-fn to_chosen_cluster() -> RouteAction {
+pub fn to_chosen_cluster() -> RouteAction {
     route::action(ClusterSpecifier::ClusterHeader(CLUSTER_HEADER.into()))
 }
 
@@ -235,14 +239,14 @@ fn hash_policies(balancing: &Balancing) -> Vec<HashPolicy> {
 /// ejects replicas has moved the code by then: see [`ejection::replace_grpc_code`].
 fn grpc_code_header(resilience: &Resilience, port: &Port) -> &'static str {
     if resilience.ejection.is_some() && port.protocol == Protocol::Http2 {
-        ejection::REAL_GRPC_CODE_HEADER
+        REAL_GRPC_CODE_HEADER
     } else {
         ejection::GRPC_CODE_HEADER
     }
 }
 
 /// Retries only a request that no application has seen, which is safe for any method.
-fn retry_undelivered(retry: &Retry) -> RetryPolicy {
+pub fn retry_undelivered(retry: &Retry) -> RetryPolicy {
     RetryPolicy {
         retry_on: format!("{NEVER_SENT},retriable-headers"),
         retriable_headers: vec![route::has_header(UNDELIVERED_HEADER)],
