@@ -1,6 +1,5 @@
 //! How long a change takes to reach the proxies, and what it costs.
 
-use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use bowline::translate::store::Kind;
@@ -8,19 +7,23 @@ use bowline_test_support::PATIENCE;
 use bowline_test_support::kubectl::condition;
 use bowline_test_support::usage::percentile;
 use futures::{StreamExt, TryStreamExt};
-use kube::api::{DynamicObject, ListParams, Patch, PatchParams, WatchEvent, WatchParams};
-use kube::{Api, ResourceExt};
-use serde_json::json;
+use kube::api::{DynamicObject, ListParams, WatchEvent, WatchParams};
+use kube::{Api, Client, ResourceExt};
 use tokio::sync::mpsc;
 
+use crate::cluster::apply;
 use crate::mesh::Service;
-use crate::rig::{Rig, api, apply};
+use crate::rig::Rig;
+
+/// Edits come apart, as in life. One that follows another at once finds warm caches, and costs less.
+const EDIT_INTERVAL: Duration = Duration::from_millis(300);
+
+type Versions = mpsc::UnboundedReceiver<(DynamicObject, Instant)>;
 
 /// Starts a plain Kubernetes watch in its own task, as the baseline for the operator. It reports
 /// each new version of a CircuitPolicy, with the time at which it arrived.
-async fn watch(rig: &Rig) -> mpsc::UnboundedReceiver<(DynamicObject, Instant)> {
-    let policies =
-        Api::<DynamicObject>::all_with(rig.client.clone(), &Kind::CircuitPolicy.resource());
+async fn watch(client: &Client) -> Versions {
+    let policies = Api::<DynamicObject>::all_with(client.clone(), &Kind::CircuitPolicy.resource());
     let list = policies
         .list(&ListParams::default().limit(1))
         .await
@@ -58,39 +61,96 @@ fn reports_ready(object: &DynamicObject, edited: &DynamicObject) -> bool {
         && ready["observedGeneration"].as_i64() == edited.metadata.generation
 }
 
-/// Edits each service's CircuitPolicy in turn, and waits for `Ready` each time.
+/// When one edit was made, when the plain watch saw it, and when it was `Ready`.
+struct Edit {
+    start: Instant,
+    watched: Instant,
+    ready: Instant,
+}
+
+/// Edits CircuitPolicies, one after another.
+pub struct Editor {
+    client: Client,
+    versions: Versions,
+    ticks: tokio::time::Interval,
+}
+
+impl Editor {
+    pub async fn new(client: &Client) -> Self {
+        let mut ticks = tokio::time::interval(EDIT_INTERVAL);
+        ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        Self {
+            client: client.clone(),
+            versions: watch(client).await,
+            ticks,
+        }
+    }
+
+    async fn edit(&mut self, service: Service) -> Edit {
+        self.ticks.tick().await;
+        let start = Instant::now();
+        let policy = service.policy(fastrand::usize(2000..3_000_000));
+        let edited = apply(&self.client, policy).await;
+
+        let mut watched = start;
+        loop {
+            let (object, time) = next(&mut self.versions).await;
+            if object.resource_version() == edited.resource_version() {
+                watched = time;
+            }
+            if reports_ready(&object, &edited) {
+                return Edit {
+                    start,
+                    watched,
+                    ready: time,
+                };
+            }
+        }
+    }
+
+    /// Edits each service's policy, and prints how soon `Ready` followed.
+    pub async fn time_until_ready(&mut self, services: impl Iterator<Item = Service>) {
+        let mut edits = Vec::new();
+        for service in services {
+            edits.push(self.edit(service).await);
+        }
+        print_time_until_ready(&edits);
+    }
+}
+
+fn print_time_until_ready(edits: &[Edit]) {
+    let delays: Vec<_> = edits.iter().map(|edit| edit.ready - edit.start).collect();
+    println!(
+        "  from an edit to Ready: p50 {:.1?}, p99 {:.1?}",
+        percentile(&delays, 50),
+        percentile(&delays, 99)
+    );
+}
+
+/// Edits each service's policy, which `proxies` proxies get, and prints the delays and the cost.
 pub async fn policies(rig: &mut Rig, services: impl Iterator<Item = Service>, proxies: usize) {
     // Discard the arrivals from earlier steps.
     while rig.arrivals.try_recv().is_ok() {}
 
-    let mut versions = watch(rig).await;
-    let usage_before = rig.usage();
+    let mut editor = Editor::new(&rig.cluster.client).await;
+    let cpu_before = rig.operator.cpu();
     let bytes_before = rig.bytes();
-    let mut watch_delays = Vec::new();
+    let mut edits = Vec::new();
     let mut proxy_delays = Vec::new();
-    for (number, service) in services.enumerate() {
-        let start = Instant::now();
-        let edited = apply(&rig.client, service.policy(2000 + proxies + number)).await;
+    for service in services {
+        let edit = editor.edit(service).await;
 
-        let mut last = start;
+        let mut last = edit.start;
         for _ in 0..proxies {
             let (name, time) = next(&mut rig.arrivals).await;
             assert_eq!(name, service.table());
             last = last.max(time);
         }
-        proxy_delays.push(last - start);
-
-        loop {
-            let (object, time) = next(&mut versions).await;
-            if object.resource_version() == edited.resource_version() {
-                watch_delays.push(time - start);
-            }
-            if reports_ready(&object, &edited) {
-                break;
-            }
-        }
+        proxy_delays.push(last - edit.start);
+        edits.push(edit);
     }
 
+    let watch_delays: Vec<_> = edits.iter().map(|edit| edit.watched - edit.start).collect();
     for percent in [50, 99] {
         let own = percentile(&proxy_delays, percent);
         let bare = percentile(&watch_delays, percent);
@@ -99,59 +159,10 @@ pub async fn policies(rig: &mut Rig, services: impl Iterator<Item = Service>, pr
             own.div_duration_f64(bare)
         );
     }
-
-    let edits = proxy_delays.len();
+    print_time_until_ready(&edits);
     println!(
         "  an edit: {:.1?} of CPU, {:.0} KiB",
-        (rig.usage().cpu - usage_before.cpu) / edits as u32,
-        (rig.bytes() - bytes_before) as f64 / 1024.0 / edits as f64
-    );
-}
-
-/// Marks one pod of a service as not ready, without waiting for the API server.
-fn spawn_mark_unready(rig: &Rig, service: Service) {
-    let pods = api(&rig.client, Kind::Pod, &service.namespace());
-    let patch = json!({"status": {"conditions": [{"type": "Ready", "status": "False"}]}});
-    tokio::spawn(async move {
-        let name = service.name() + "-v1";
-        pods.patch_status(&name, &PatchParams::default(), &Patch::Merge(patch))
-            .await
-            .unwrap()
-    });
-}
-
-/// Makes one pod of each service unready. The changes come at a fixed rate, whether or not the
-/// earlier ones have reached the proxies.
-pub async fn churn(rig: &mut Rig, services: usize, per_second: u32, proxies: usize) {
-    let before = rig.usage();
-    let mut ticks = tokio::time::interval(Duration::from_secs(1) / per_second);
-    let mut starts = Vec::new();
-    for service in (0..services).map(Service) {
-        ticks.tick().await;
-        starts.push((format!("{}/v1", service.table()), Instant::now()));
-        spawn_mark_unready(rig, service);
-    }
-
-    let mut last_arrivals = HashMap::new();
-    for _ in 0..services * proxies {
-        let (name, time) = next(&mut rig.arrivals).await;
-        last_arrivals.insert(name, time);
-    }
-
-    let delays: Vec<_> = starts
-        .iter()
-        .map(|(name, start)| last_arrivals[name] - *start)
-        .collect();
-    let medians: Vec<_> = delays
-        .chunks(services / 4)
-        .map(|quarter| percentile(quarter, 50))
-        .collect();
-    println!(
-        "  median to the last proxy, by quarter: {medians:.1?}; p99 {:.1?}",
-        percentile(&delays, 99)
-    );
-    println!(
-        "  a change: {:.1?} of CPU",
-        (rig.usage().cpu - before.cpu) / services as u32
+        (rig.operator.cpu() - cpu_before) / edits.len() as u32,
+        (rig.bytes() - bytes_before) as f64 / 1024.0 / edits.len() as f64
     );
 }

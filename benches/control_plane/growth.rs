@@ -12,7 +12,7 @@ use bowline_test_support::usage::{Usage, percentile};
 use jiff::Timestamp;
 use serde_json::Value;
 
-use crate::mesh::Service;
+use crate::mesh::{Service, Shape};
 
 const EDITS: usize = 2000;
 
@@ -40,7 +40,7 @@ fn add_service(engine: &mut Engine, service: Service) {
             continue;
         };
         if let Some(Object::Service(mut child)) = verdict.children.first().and_then(Child::object) {
-            let cluster_ip = [10, 96, (service.0 / 256) as u8, service.0 as u8];
+            let cluster_ip = [10, 96, (service.number / 256) as u8, service.number as u8];
             child.cluster_ips = vec![cluster_ip.into()];
             engine.apply(Event::Upsert(Object::Service(child)));
         }
@@ -50,7 +50,7 @@ fn add_service(engine: &mut Engine, service: Service) {
 
 /// An engine that holds a mesh of one size, and what was measured on it.
 struct MeasuredMesh {
-    services: usize,
+    shape: Shape,
     engine: Engine,
     memory_mib: f64,
     edit_times: Vec<Duration>,
@@ -60,12 +60,13 @@ impl MeasuredMesh {
     fn build(services: usize) -> Self {
         let mib_before = Usage::of(std::process::id()).private_mib;
         let mut engine = Engine::new(Mesh::default());
-        for number in 0..services {
-            add_service(&mut engine, Service(number));
+        let shape = Shape::of(services);
+        for service in shape.all() {
+            add_service(&mut engine, service);
         }
 
         Self {
-            services,
+            shape,
             engine,
             memory_mib: Usage::of(std::process::id()).private_mib - mib_before,
             edit_times: Vec::new(),
@@ -74,7 +75,7 @@ impl MeasuredMesh {
 
     fn time_edit(&mut self, number: usize) {
         // Multiplying by a prime spreads the edits over the whole mesh.
-        let service = Service(number * 7919 % self.services);
+        let service = self.shape.service(number * 7919);
         let edit = event(service.policy(2000 + number));
 
         let start = Instant::now();

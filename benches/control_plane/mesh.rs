@@ -3,20 +3,65 @@
 use bowline::translate::store::Kind;
 use serde_json::{Value, json};
 
-pub const SERVICES_IN_A_NAMESPACE: usize = 20;
 pub const VERSIONS: [&str; 2] = ["v1", "v2"];
 
-/// One service, by its number in the whole mesh.
+/// The size of a mesh. Each service has one pod for each version.
 #[derive(Clone, Copy)]
-pub struct Service(pub usize);
+pub struct Shape {
+    pub services: usize,
+    pub in_a_namespace: usize,
+}
+
+impl Shape {
+    pub const fn of(services: usize) -> Self {
+        Self {
+            services,
+            in_a_namespace: 20,
+        }
+    }
+
+    pub fn proxies(self) -> usize {
+        self.services * VERSIONS.len()
+    }
+
+    /// How many proxies may call one service.
+    pub fn callers(self) -> usize {
+        self.in_a_namespace * VERSIONS.len()
+    }
+
+    /// `number` wraps around.
+    pub fn service(self, number: usize) -> Service {
+        Service {
+            number: number % self.services,
+            in_a_namespace: self.in_a_namespace,
+        }
+    }
+
+    pub fn all(self) -> impl Iterator<Item = Service> {
+        (0..self.services).map(move |number| self.service(number))
+    }
+
+    /// Some services from all over the mesh.
+    pub fn sample(self, count: usize) -> impl Iterator<Item = Service> {
+        const PRIME: usize = 7919;
+        (0..count).map(move |number| self.service(number * PRIME))
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Service {
+    /// The service's number in the whole mesh.
+    pub number: usize,
+    in_a_namespace: usize,
+}
 
 impl Service {
     pub fn namespace(self) -> String {
-        format!("team-{}", self.0 / SERVICES_IN_A_NAMESPACE)
+        format!("team-{}", self.number / self.in_a_namespace)
     }
 
     pub fn name(self) -> String {
-        format!("service-{}", self.0 % SERVICES_IN_A_NAMESPACE)
+        format!("service-{}", self.number % self.in_a_namespace)
     }
 
     /// The name of the route table that callers have for this service.
@@ -67,24 +112,31 @@ impl Service {
 
     /// One ready pod for each version, with its status.
     pub fn pods(self) -> impl Iterator<Item = (Kind, Value)> {
-        VERSIONS
-            .into_iter()
-            .enumerate()
-            .map(move |(index, version)| self.pod(index, version))
+        (0..VERSIONS.len()).map(move |index| self.pod(index))
     }
 
-    fn pod(self, version_index: usize, version: &str) -> (Kind, Value) {
+    /// A pod that the mesh does not start with.
+    pub fn extra_pod(self) -> (Kind, Value) {
+        self.pod(VERSIONS.len())
+    }
+
+    pub fn pod_name(self, index: usize) -> String {
+        format!("{}-{index}", self.name())
+    }
+
+    fn pod(self, index: usize) -> (Kind, Value) {
+        let version = VERSIONS[index % VERSIONS.len()];
         let containers =
             ["app", "bowline-proxy"].map(|name| json!({"name": name, "image": "none"}));
         let spec = json!({"serviceAccountName": self.name(), "containers": containers});
-        let (kind, mut pod) = self.object(Kind::Pod, &format!("-{version}"), spec);
+        let (kind, mut pod) = self.object(Kind::Pod, &format!("-{index}"), spec);
         pod["metadata"]["labels"] = json!({"app": self.name(), "version": version});
 
         let ip = format!(
             "10.{}.{}.{}",
-            version_index + 1,
-            self.0 / 250,
-            self.0 % 250 + 1
+            index + 1,
+            self.number / 250,
+            self.number % 250 + 1
         );
         pod["status"] = json!({
             "phase": "Running",

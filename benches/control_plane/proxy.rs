@@ -2,8 +2,8 @@
 //! order as Envoy.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use bowline::pki::Credential;
@@ -37,23 +37,58 @@ pub struct Fleet {
     /// How many proxies are ready.
     pub ready: AtomicUsize,
     /// The name and arrival time of each resource that reaches a ready proxy.
-    pub arrivals: mpsc::UnboundedSender<(String, Instant)>,
+    arrivals: mpsc::UnboundedSender<(String, Instant)>,
     /// Sending on this makes every proxy close its connection and connect again.
     pub reconnect: watch::Sender<()>,
+    /// Each resource is decoded once, by its name and version, so that the proxies take little from
+    /// the operator's cores.
+    decoded: Mutex<HashMap<(String, String), Arc<HeldResource>>>,
+}
+
+pub type Arrivals = mpsc::UnboundedReceiver<(String, Instant)>;
+
+impl Fleet {
+    pub fn new(operator: String, bundle: String) -> (Arc<Self>, Arrivals) {
+        let (sender, arrivals) = mpsc::unbounded_channel();
+        let fleet = Self {
+            operator,
+            bundle,
+            bytes: Default::default(),
+            ready: Default::default(),
+            arrivals: sender,
+            reconnect: Default::default(),
+            decoded: Default::default(),
+        };
+        (Arc::new(fleet), arrivals)
+    }
+
+    fn decode(&self, kind: Kind, resource: &Resource) -> Arc<HeldResource> {
+        let mut decoded = self.decoded.lock().unwrap();
+        let key = (resource.name.clone(), resource.version.clone());
+        let held = decoded.entry(key).or_insert_with(|| {
+            Arc::new(HeldResource {
+                name: resource.name.as_str().into(),
+                version: resource.version.clone(),
+                references: references(kind, resource),
+            })
+        });
+        held.clone()
+    }
 }
 
 #[derive(Default)]
 struct Proxy {
     /// The resources received so far, by kind and name.
-    held: BTreeMap<Kind, HashMap<String, HeldResource>>,
-    subscribed: BTreeMap<Kind, BTreeSet<String>>,
+    held: BTreeMap<Kind, HashMap<Arc<str>, Arc<HeldResource>>>,
+    subscribed: BTreeMap<Kind, BTreeSet<Arc<str>>>,
     is_ready: bool,
 }
 
 struct HeldResource {
+    name: Arc<str>,
     version: String,
     /// The resources that this one makes the proxy subscribe to.
-    references: Vec<(Kind, String)>,
+    references: Vec<(Kind, Arc<str>)>,
 }
 
 /// Runs one proxy forever.
@@ -68,6 +103,10 @@ pub async fn run(fleet: Arc<Fleet>, credential: Credential) {
     }
 }
 
+fn to_strings<'a>(names: impl Iterator<Item = &'a Arc<str>>) -> Vec<String> {
+    names.map(ToString::to_string).collect()
+}
+
 fn request(kind: Kind) -> DeltaDiscoveryRequest {
     DeltaDiscoveryRequest {
         type_url: kind.type_url().into(),
@@ -76,11 +115,11 @@ fn request(kind: Kind) -> DeltaDiscoveryRequest {
 }
 
 /// The endpoints that a cluster needs, or the route tables and filters that a listener needs.
-fn references(kind: Kind, resource: &Resource) -> Vec<(Kind, String)> {
+fn references(kind: Kind, resource: &Resource) -> Vec<(Kind, Arc<str>)> {
     let bytes = &*resource.resource.as_ref().unwrap().value;
     match kind {
         Kind::Cluster => match Cluster::decode(bytes).unwrap().eds_cluster_config {
-            Some(_) => vec![(Kind::Endpoints, resource.name.clone())],
+            Some(_) => vec![(Kind::Endpoints, resource.name.as_str().into())],
             None => Vec::new(),
         },
         Kind::Listener => listener_references(Listener::decode(bytes).unwrap()),
@@ -88,20 +127,20 @@ fn references(kind: Kind, resource: &Resource) -> Vec<(Kind, String)> {
     }
 }
 
-fn listener_references(listener: Listener) -> Vec<(Kind, String)> {
+fn listener_references(listener: Listener) -> Vec<(Kind, Arc<str>)> {
     let mut references = Vec::new();
     for filter in listener.listener_filters {
         if let Some(listener_filter::ConfigType::ConfigDiscovery(_)) = filter.config_type {
-            references.push((Kind::Extension, filter.name));
+            references.push((Kind::Extension, filter.name.into()));
         }
     }
 
     for chain in listener.filter_chains {
         for filter in chain.filters {
             if let Some(ConfigType::ConfigDiscovery(_)) = filter.config_type {
-                references.push((Kind::Extension, filter.name));
+                references.push((Kind::Extension, filter.name.into()));
             } else if let Some(table) = filter.config_type.and_then(route_table_name) {
-                references.push((Kind::Routes, table));
+                references.push((Kind::Routes, table.into()));
             }
         }
     }
@@ -144,13 +183,13 @@ impl Proxy {
     }
 
     /// The first request for a kind on a connection. It lists the versions that the proxy holds.
-    fn initial_request(&self, kind: Kind, names: &BTreeSet<String>) -> DeltaDiscoveryRequest {
+    fn initial_request(&self, kind: Kind, names: &BTreeSet<Arc<str>>) -> DeltaDiscoveryRequest {
         let mut initial = request(kind);
-        initial.resource_names_subscribe = names.iter().cloned().collect();
+        initial.resource_names_subscribe = to_strings(names.iter());
         if let Some(held) = self.held.get(&kind) {
             initial.initial_resource_versions = held
                 .iter()
-                .map(|(name, resource)| (name.clone(), resource.version.clone()))
+                .map(|(name, resource)| (name.to_string(), resource.version.clone()))
                 .collect();
         }
         initial
@@ -171,14 +210,11 @@ impl Proxy {
 
         let held = self.held.entry(kind).or_default();
         for name in &push.removed_resources {
-            held.remove(name);
+            held.remove(name.as_str());
         }
         for resource in &push.resources {
-            let received = HeldResource {
-                version: resource.version.clone(),
-                references: references(kind, resource),
-            };
-            held.insert(resource.name.clone(), received);
+            let received = fleet.decode(kind, resource);
+            held.insert(received.name.clone(), received);
 
             if self.is_ready {
                 let _ = fleet.arrivals.send((resource.name.clone(), now));
@@ -218,7 +254,7 @@ impl Proxy {
     /// Subscribes to exactly the resources of `kind` that those of `parent` refer to. Returns the
     /// request that says so, unless nothing has changed.
     fn resubscribe(&mut self, kind: Kind, parent: Kind) -> Option<DeltaDiscoveryRequest> {
-        let mut wanted: BTreeSet<String> = self.held[&parent]
+        let mut wanted: BTreeSet<Arc<str>> = self.held[&parent]
             .values()
             .flat_map(|resource| &resource.references)
             .filter(|(referenced, _)| *referenced == kind)
@@ -237,8 +273,8 @@ impl Proxy {
         }
 
         Some(DeltaDiscoveryRequest {
-            resource_names_subscribe: wanted.difference(&before).cloned().collect(),
-            resource_names_unsubscribe: before.difference(&wanted).cloned().collect(),
+            resource_names_subscribe: to_strings(wanted.difference(&before)),
+            resource_names_unsubscribe: to_strings(before.difference(&wanted)),
             ..request(kind)
         })
     }
