@@ -30,6 +30,8 @@ fn main() -> Result<(), Box<dyn Error>> {
         .args(["--target", &target, "--target-dir"])
         .arg(&filter_dir)
         .env_remove("RUSTC_WORKSPACE_WRAPPER")
+        // The filter runs for each request, so its speed matters more than its size.
+        .env("CARGO_PROFILE_RELEASE_OPT_LEVEL", "3")
         // If the user has configured a build directory, the outer Cargo holds its lock, so this
         // build needs its own.
         .env("CARGO_BUILD_BUILD_DIR", &filter_dir)
