@@ -13,6 +13,7 @@ mod credential;
 mod gateway;
 mod identity;
 mod installation;
+pub(crate) mod names;
 mod plain;
 mod service;
 mod service_routes;
@@ -72,8 +73,8 @@ pub struct Key {
 impl Key {
     pub fn new(namespace: &str, name: &str) -> Self {
         Self {
-            namespace: namespace.into(),
-            name: name.into(),
+            namespace: names::shared(namespace),
+            name: names::shared(name),
         }
     }
 
@@ -86,7 +87,7 @@ impl Key {
     pub fn sibling(&self, name: &str) -> Self {
         Self {
             namespace: self.namespace.clone(),
-            name: name.into(),
+            name: names::shared(name),
         }
     }
 }

@@ -6,6 +6,7 @@ pub(crate) mod metrics;
 pub mod net;
 pub mod process;
 pub mod reconnecting;
+pub(crate) mod sets;
 
 /// Returns the first eight bytes of the SHA-256 hash. Unlike the standard library's hashes, the
 /// result is the same in every process and release.

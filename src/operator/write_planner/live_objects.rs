@@ -1,6 +1,6 @@
 //! The write planner's view of the cluster: each object as the watches last reported it.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 
 use jiff::Timestamp;
 use serde_json::Value;
@@ -9,13 +9,14 @@ use crate::input::watch::Live;
 use crate::operator::drift;
 use crate::translate::compile::Child;
 use crate::translate::store::Subject;
+use crate::util::sets::Index;
 
 #[derive(Default)]
 pub(super) struct LiveObjects {
     objects: HashMap<Subject, Box<Live>>,
-    children_by_owner: HashMap<Subject, BTreeSet<Subject>>,
+    children_by_owner: Index<Subject, Subject>,
     /// The revisions that have lost their owner reference.
-    orphans_by_owner_uid: HashMap<Box<str>, BTreeSet<Subject>>,
+    orphans_by_owner_uid: Index<Box<str>, Subject>,
     no_op_applies: HashMap<Subject, NoOpApply>,
 }
 
@@ -30,13 +31,9 @@ impl LiveObjects {
     /// Adds an object. An earlier version of it must be removed first.
     pub(super) fn insert(&mut self, subject: Subject, live: Live) {
         if let Some((owner, _)) = &live.child {
-            let children = self.children_by_owner.entry(owner.clone()).or_default();
-            children.insert(subject.clone());
+            self.children_by_owner.add([owner], &subject);
         }
-        if let Some(uid) = &live.orphan_of {
-            let orphans = self.orphans_by_owner_uid.entry(uid.clone()).or_default();
-            orphans.insert(subject.clone());
-        }
+        self.orphans_by_owner_uid.add(&live.orphan_of, &subject);
         self.objects.insert(subject, Box::new(live));
     }
 
@@ -44,23 +41,10 @@ impl LiveObjects {
         self.no_op_applies.remove(subject);
         let live = self.objects.remove(subject)?;
 
-        if let Some((owner, _)) = &live.child
-            && let Some(children) = self.children_by_owner.get_mut(owner)
-        {
-            children.remove(subject);
-            if children.is_empty() {
-                self.children_by_owner.remove(owner);
-            }
+        if let Some((owner, _)) = &live.child {
+            self.children_by_owner.remove([owner], subject);
         }
-
-        if let Some(uid) = &live.orphan_of
-            && let Some(orphans) = self.orphans_by_owner_uid.get_mut(uid)
-        {
-            orphans.remove(subject);
-            if orphans.is_empty() {
-                self.orphans_by_owner_uid.remove(uid);
-            }
-        }
+        self.orphans_by_owner_uid.remove(&live.orphan_of, subject);
         Some(live)
     }
 
@@ -74,11 +58,11 @@ impl LiveObjects {
     }
 
     pub(super) fn children_of(&self, owner: &Subject) -> impl Iterator<Item = &Subject> {
-        self.children_by_owner.get(owner).into_iter().flatten()
+        self.children_by_owner.get(owner).iter()
     }
 
-    /// The owner's revisions that have lost their owner reference, or `None` if there are none.
-    pub(super) fn orphans_of(&self, owner_uid: &str) -> Option<&BTreeSet<Subject>> {
+    /// The owner's revisions that have lost their owner reference.
+    pub(super) fn orphans_of(&self, owner_uid: &str) -> &[Subject] {
         self.orphans_by_owner_uid.get(owner_uid)
     }
 

@@ -1,5 +1,7 @@
 //! Plans the writes that keep an object's history of ControllerRevisions.
 
+use std::collections::BTreeSet;
+
 use jiff::Timestamp;
 use serde_json::Value;
 
@@ -12,7 +14,6 @@ use crate::translate::compile::resolve::is_child;
 use crate::translate::compile::verdict::Detail;
 use crate::translate::compile::{Verdict, owner_references};
 use crate::translate::store::{Kind, Subject};
-use std::collections::BTreeSet;
 
 #[derive(Default)]
 pub(super) struct RevisionTasks {
@@ -71,7 +72,7 @@ fn revisions_of<'a>(live: &'a LiveObjects, owner: &Subject) -> impl Iterator<Ite
 
 /// The owner's revisions that have no owner reference. Each knows its owner by UID or by name.
 fn orphans<'a>(live: &'a LiveObjects, owner: &Subject, uid: &str) -> BTreeSet<&'a Subject> {
-    let mut orphans: BTreeSet<&Subject> = live.orphans_of(uid).into_iter().flatten().collect();
+    let mut orphans: BTreeSet<&Subject> = live.orphans_of(uid).iter().collect();
     for child in revisions_of(live, owner) {
         if live
             .get(child)

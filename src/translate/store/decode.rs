@@ -154,7 +154,7 @@ fn label<'a>(metadata: &'a ObjectMeta, name: &str) -> Option<&'a str> {
 fn bowline_annotations(metadata: &ObjectMeta) -> Labels {
     let mut annotations = Labels::new();
     for (name, value) in metadata.annotations.iter().flatten() {
-        if name.starts_with("bowline.dev/") {
+        if name.starts_with("bowline.dev/") && name != DIGEST_ANNOTATION {
             annotations.insert(name.clone(), value.clone());
         }
     }

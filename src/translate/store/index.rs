@@ -19,6 +19,7 @@ use crate::api::mesh_identity::MeshIdentitySpec;
 use crate::api::mesh_service::MeshServiceSpec;
 use crate::api::rate_limit::RateLimitSpec;
 use crate::model::{Disabled, Installation, Key, Trust};
+use crate::util::sets::SmallSet;
 
 pub type Table<T> = BTreeMap<Key, T>;
 
@@ -70,7 +71,7 @@ pub struct Store {
     /// The kinds whose CRDs are not installed.
     pub missing: BTreeSet<Kind>,
     /// For each target, the objects that refer to it. This is the reverse of [`Store::targets`].
-    referrers: BTreeMap<Target, BTreeSet<Subject>>,
+    referrers: BTreeMap<Target, SmallSet<Subject>>,
     pub(super) labels: LabelIndex,
     /// How many pods run as each ServiceAccount.
     pub(super) pods_by_account: Table<usize>,
@@ -319,7 +320,8 @@ impl Store {
 
     /// The objects that refer to `target`.
     pub fn referrers(&self, target: &Target) -> impl Iterator<Item = &Subject> + use<'_> {
-        self.referrers.get(target).into_iter().flatten()
+        let referrers = self.referrers.get(target);
+        referrers.into_iter().flat_map(SmallSet::as_slice)
     }
 
     /// The objects in `table` whose newest or last accepted spec refers to `target`, oldest first.

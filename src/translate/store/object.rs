@@ -43,20 +43,20 @@ pub const GATEWAY_NAME_LABEL: &str = "gateway.networking.k8s.io/gateway-name";
 pub type Labels = BTreeMap<String, String>;
 
 /// The parts of an object's `metadata` that Bowline uses.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Hash)]
 pub struct Meta {
     pub key: Key,
     pub uid: Arc<str>,
     pub generation: i64,
     pub created: Timestamp,
     pub deleting: bool,
-    /// Only the annotations that start with `bowline.dev/`.
+    /// Only the annotations that start with `bowline.dev/`, without [`DIGEST_ANNOTATION`].
     pub annotations: Labels,
     /// The owner that is marked as the controller, if Bowline knows its kind.
     pub owner: Option<Box<Owner>>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Hash)]
 pub struct Owner {
     pub subject: Subject,
     pub uid: Arc<str>,

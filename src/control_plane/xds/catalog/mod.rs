@@ -3,7 +3,6 @@
 //! A *bundle* is a group of Envoy resources. Its *audiences* say which proxies get it, and its
 //! *scopes* say which rollouts wait for those proxies to acknowledge it.
 
-mod index;
 mod state;
 mod subscription;
 
