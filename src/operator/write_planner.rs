@@ -4,6 +4,7 @@
 //! outcomes of writes and the time. Where the cluster already matches, it plans no write.
 
 mod children;
+mod count_queue;
 mod live_objects;
 mod revisions;
 mod timers;
@@ -18,6 +19,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use tokio::time::Instant;
 
+use self::count_queue::CountQueue;
 use self::live_objects::LiveObjects;
 use self::timers::Timers;
 use super::event;
@@ -29,6 +31,7 @@ use crate::model::Scope;
 use crate::translate::compile::{Change, Verdict};
 use crate::translate::store::Subject;
 use crate::util::net::Backoff;
+use crate::util::sets::Index;
 
 /// How long a rollout may take before the status says `Pending`. Most rollouts end sooner, and
 /// then need one status write instead of two.
@@ -37,6 +40,8 @@ const PENDING_GRACE: Duration = Duration::from_secs(1);
 pub const RECONNECT_GRACE: Duration = Duration::from_secs(3);
 /// Proxies acknowledge a rollout within moments of each other. This delay counts them together.
 const RECOUNT_DELAY: Duration = Duration::from_millis(20);
+/// The same for the objects that are ready already, for which nobody is waiting.
+const ROUTINE_RECOUNT_DELAY: Duration = Duration::from_millis(250);
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
@@ -48,12 +53,18 @@ pub struct WritePlanner {
     /// The lifetime of the certificate in each Secret of a MeshIdentity, by `namespace/name`.
     secrets: BTreeMap<String, Duration>,
     /// The objects whose status depends on the rollout of each scope.
-    subjects_by_scope: HashMap<Scope, HashSet<Subject>>,
+    subjects_by_scope: Index<Scope, Subject>,
 
     /// The objects that may need a write.
     dirty: BTreeSet<Subject>,
     /// The objects that become dirty at a later time.
     timers: Timers,
+    /// The objects that were not ready at the last look, because of a rollout or a child.
+    unready: HashSet<Subject>,
+    /// The scopes whose progress has changed, and when to look at them for the other objects.
+    changed_scopes: HashSet<Scope>,
+    changed_scopes_due: Option<Instant>,
+    outdated_counts: CountQueue,
 
     /// When the proxies will have reconnected after the last change of leader.
     reconnected_at: Option<Instant>,
@@ -83,6 +94,13 @@ impl Task {
             action,
         }
     }
+}
+
+/// What to do with a status that is wrong only in its counts.
+#[derive(Clone, Copy)]
+enum Counts {
+    Queue,
+    Write,
 }
 
 struct Failure {
@@ -121,15 +139,7 @@ impl WritePlanner {
 
     /// Removes what was derived from a verdict that no longer holds.
     fn retract_verdict(&mut self, subject: &Subject, verdict: &Verdict) {
-        for scope in &verdict.scopes {
-            let Some(subjects) = self.subjects_by_scope.get_mut(scope) else {
-                continue;
-            };
-            subjects.remove(subject);
-            if subjects.is_empty() {
-                self.subjects_by_scope.remove(scope);
-            }
-        }
+        self.subjects_by_scope.remove(&verdict.scopes, subject);
 
         for child in &verdict.children {
             self.failures.remove(&child.subject);
@@ -147,11 +157,7 @@ impl WritePlanner {
             }
         }
 
-        for scope in &verdict.scopes {
-            let subjects = self.subjects_by_scope.entry(scope.clone()).or_default();
-            subjects.insert(subject.clone());
-        }
-
+        self.subjects_by_scope.add(&verdict.scopes, &subject);
         self.verdicts.insert(subject.clone(), verdict);
         self.dirty.insert(subject);
     }
@@ -159,6 +165,7 @@ impl WritePlanner {
     fn forget_object(&mut self, subject: &Subject) {
         self.verdicts.remove(subject);
         self.dirty.remove(subject);
+        self.unready.remove(subject);
         self.pending_since.remove(subject);
         self.timers.cancel(subject);
     }
@@ -225,13 +232,42 @@ impl WritePlanner {
     pub fn recount(&mut self, scopes: impl IntoIterator<Item = Scope>, now: Instant) {
         let hold_ends = self.statuses_held_until.unwrap_or(now);
         let due = hold_ends.max(now + RECOUNT_DELAY);
+        let routine_due = hold_ends.max(now + ROUTINE_RECOUNT_DELAY);
 
         for scope in scopes {
-            let Some(subjects) = self.subjects_by_scope.get(&scope) else {
+            let subjects = self.subjects_by_scope.get(&scope);
+            if subjects.is_empty() {
                 continue;
-            };
+            }
+
             for subject in subjects {
-                self.timers.wake_by(subject, due);
+                if self.unready.contains(subject) {
+                    self.timers.wake_by(subject, due);
+                }
+            }
+            self.changed_scopes.insert(scope);
+            self.changed_scopes_due.get_or_insert(routine_due);
+        }
+    }
+
+    /// Where a rollout is complete, an object that was ready can only have a wrong count.
+    fn look_at_changed_scopes(
+        &mut self,
+        progress_of: &impl Fn(&Scope) -> RolloutProgress,
+        now: Instant,
+    ) {
+        if self.changed_scopes_due.take_if(|due| *due <= now).is_none() {
+            return;
+        }
+
+        for scope in std::mem::take(&mut self.changed_scopes) {
+            let is_complete = progress_of(&scope).is_complete();
+            for subject in self.subjects_by_scope.get(&scope) {
+                if is_complete && !self.unready.contains(subject) {
+                    self.outdated_counts.push(subject, now);
+                } else {
+                    self.dirty.insert(subject.clone());
+                }
             }
         }
     }
@@ -291,14 +327,22 @@ impl WritePlanner {
 
     /// When [`Self::next_writes`] should be called again, even if nothing else happens.
     pub fn next_due(&self) -> Option<Instant> {
-        let next_timer = self.timers.next_due();
-        if self.held_statuses.is_empty() {
-            return next_timer;
+        let mut counts_due = self.outdated_counts.next_due(self.verdicts.len());
+        if counts_due.is_some() {
+            counts_due = counts_due.max(self.statuses_held_until);
         }
-        [next_timer, self.statuses_held_until]
-            .into_iter()
-            .flatten()
-            .min()
+        let mut hold_ends = None;
+        if !self.held_statuses.is_empty() {
+            hold_ends = self.statuses_held_until;
+        }
+
+        let times = [
+            self.timers.next_due(),
+            self.changed_scopes_due,
+            counts_due,
+            hold_ends,
+        ];
+        times.into_iter().flatten().min()
     }
 
     /// Returns the writes to start now. It stops once it has `room` writes, but never in the middle
@@ -321,31 +365,49 @@ impl WritePlanner {
             self.dirty.insert(subject);
         }
 
+        self.look_at_changed_scopes(progress_of, now);
+
         let mut writes = Vec::new();
         while writes.len() < room
-            && let Some(subject) = self.dirty.pop_first()
+            && let Some((subject, counts)) = self.next_object(now)
         {
             let Some(verdict) = self.verdicts.get(&subject).cloned() else {
                 continue;
             };
-            for task in self.plan_object(&subject, &verdict, progress_of, now, wall_clock) {
-                if let Some(write) = self.try_start(&subject, task, now) {
-                    writes.push(write);
-                }
+
+            let (mut tasks, progress) =
+                self.plan_children(&subject, &verdict, progress_of, now, wall_clock);
+            tasks.extend(self.plan_status(&subject, &verdict, &progress, counts, now, wall_clock));
+            for task in tasks {
+                writes.extend(self.try_start(&subject, task, now));
             }
         }
         writes
     }
 
-    /// Lists what one object needs, in order: its children, its revisions and its status.
-    fn plan_object(
+    /// The next object to look at. Outdated counts come after everything else.
+    fn next_object(&mut self, now: Instant) -> Option<(Subject, Counts)> {
+        if let Some(subject) = self.dirty.pop_first() {
+            return Some((subject, Counts::Queue));
+        }
+        if self.are_statuses_held(now) {
+            return None;
+        }
+
+        let subject = self.outdated_counts.pop(self.verdicts.len(), now)?;
+        Some((subject, Counts::Write))
+    }
+
+    /// Lists what one object needs for its children and then for its revisions. Also returns how
+    /// far the object is from being ready.
+    fn plan_children(
         &mut self,
         subject: &Subject,
         verdict: &Verdict,
         progress_of: &impl Fn(&Scope) -> RolloutProgress,
         now: Instant,
         wall_clock: Timestamp,
-    ) -> Vec<Task> {
+    ) -> (Vec<Task>, Progress) {
         let mut tasks = children::plan(&self.live, subject, verdict, wall_clock);
         let revisions = revisions::plan(&self.live, subject, verdict, wall_clock);
         tasks.extend(revisions.record);
@@ -371,8 +433,7 @@ impl WritePlanner {
             child: unfinished_child,
             secret: certificate.map(|certificate| (certificate.expires, certificate.renews)),
         };
-        tasks.extend(self.plan_status(subject, verdict, &progress, now, wall_clock));
-        tasks
+        (tasks, progress)
     }
 
     /// Returns the status write that the object needs now, if any. A status that has to wait is
@@ -382,12 +443,19 @@ impl WritePlanner {
         subject: &Subject,
         verdict: &Verdict,
         progress: &Progress,
+        counts: Counts,
         now: Instant,
         wall_clock: Timestamp,
     ) -> Option<Task> {
         if self.are_statuses_held(now) {
             self.held_statuses.insert(subject.clone());
             return None;
+        }
+
+        if progress.obstacle().is_some() {
+            self.unready.insert(subject.clone());
+        } else {
+            self.unready.remove(subject);
         }
 
         if verdict.accepted.is_ok() && progress.is_pending() {
@@ -406,6 +474,16 @@ impl WritePlanner {
         let next = status::next(verdict, progress, &current, wall_clock);
         if next == current {
             return None;
+        }
+
+        if status::differs_only_in_counts(&current, &next) {
+            match counts {
+                Counts::Write => self.outdated_counts.count_write(now),
+                Counts::Queue => {
+                    self.outdated_counts.push(subject, now);
+                    return None;
+                }
+            }
         }
 
         let events =

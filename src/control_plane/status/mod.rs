@@ -15,6 +15,18 @@ use crate::translate::compile::verdict::Detail;
 use crate::translate::store::Subject;
 use crate::translate::store::decode::items;
 
+/// The fields that change when a pod comes or goes.
+const COUNTS: [&str; 5] = [
+    "proxies",
+    "readyPods",
+    "readyCanaryPods",
+    "earliestExpiry",
+    "nextRenewal",
+];
+/// The two reasons of a `Ready` condition that is true.
+const NO_PROXIES: &str = "NoProxies";
+const ACKNOWLEDGED: &str = "Acknowledged";
+
 /// How far an accepted object is on its way to being ready.
 #[derive(Clone, Debug, Default)]
 pub struct Progress {
@@ -119,6 +131,29 @@ pub fn next(verdict: &Verdict, progress: &Progress, current: &Value, now: Timest
     status
 }
 
+/// Whether two statuses differ only in what follows from the number of pods.
+pub(crate) fn differs_only_in_counts(current: &Value, next: &Value) -> bool {
+    without_counts(current) == without_counts(next)
+}
+
+fn without_counts(status: &Value) -> Value {
+    let mut status = status.clone();
+    let Some(fields) = status.as_object_mut() else {
+        return status;
+    };
+    fields.retain(|name, _| !COUNTS.contains(&name.as_str()));
+
+    if let Some(Value::Array(conditions)) = fields.get_mut("conditions") {
+        for condition in conditions {
+            if condition["reason"] == NO_PROXIES || condition["reason"] == ACKNOWLEDGED {
+                condition["reason"] = Value::Null;
+                condition["message"] = Value::Null;
+            }
+        }
+    }
+    status
+}
+
 /// The fields that only a MeshIdentity has. The times cover the certificates of its proxies and the
 /// one in its Secret.
 fn identity_fields(spiffe_id: &str, progress: &Progress) -> Value {
@@ -199,11 +234,11 @@ impl StatusWriter {
         }
         if proxy_count == 0 {
             let message = "No connected proxy uses this object.";
-            return self.condition("Ready", true, "NoProxies", message);
+            return self.condition("Ready", true, NO_PROXIES, message);
         }
 
         let message = "Every connected proxy has acknowledged it.";
-        self.condition("Ready", true, "Acknowledged", message)
+        self.condition("Ready", true, ACKNOWLEDGED, message)
     }
 
     fn condition(

@@ -80,7 +80,7 @@ fn record_push_metrics(push: &Push) {
     let labels = [("type", type_label(push.kind))];
     METRICS.pushes.get_or_create(&labels).inc();
 
-    let sizes = push.resources.iter().map(|resource| resource.wire.len());
+    let sizes = push.resources.iter().map(|resource| resource.encoded_len());
     METRICS.pushed_bytes.inc_by(sizes.sum::<usize>() as u64);
 }
 
@@ -99,6 +99,7 @@ struct Proxy {
     session: Session,
     /// Held until the proxy is in sync for the first time, or the turn expires.
     turn: Option<Turn>,
+    has_reported: bool,
     /// Whether the proxy is counted in the `rejecting_proxies` metric.
     is_rejecting: bool,
 }
@@ -110,6 +111,7 @@ impl Proxy {
             subscription: catalog.subscribe(pod),
             session: Session::default(),
             turn,
+            has_reported: false,
             is_rejecting: false,
         }
     }
@@ -145,8 +147,9 @@ impl Proxy {
     /// Tells the catalog how far the proxy has got, and ends its turn once it is in sync.
     fn report_progress(&mut self) {
         let quiet = self.session.is_quiet();
-        // Until its turn ends, the proxy stays pending in all of its scopes.
-        if self.turn.is_some() && !quiet {
+        let starts_to_count = !self.has_reported && self.session.may_be_serving();
+        // The first sync has many steps, and nobody waits for those in between.
+        if self.turn.is_some() && !quiet && !starts_to_count {
             return;
         }
 
@@ -154,7 +157,10 @@ impl Proxy {
         let is_rejecting = lags.values().any(|lag| matches!(lag, Lag::Rejected(_)));
         self.set_rejecting(is_rejecting);
 
-        self.turn = None;
+        if quiet {
+            self.turn = None;
+        }
+        self.has_reported = true;
         self.subscription.report_progress(lags, quiet);
     }
 

@@ -529,17 +529,18 @@ mod statuses {
 
     #[test]
     fn acknowledgements_within_20_milliseconds_are_counted_together() {
-        let mut harness = Harness::with(without_status(&[]));
+        let mut harness = Harness::with(accepted("orders"));
+        harness.rollout = rollout(0);
         harness.expect_nothing();
 
+        harness.rollout = rollout(2);
         harness.planner.recount([scope("orders")], harness.now);
         harness.advance(5 * MILLISECOND);
         harness.planner.recount([scope("orders")], harness.now);
         assert_eq!(harness.due_in(), Some(15 * MILLISECOND));
 
         harness.advance(15 * MILLISECOND);
-        harness.expect_nothing();
-        assert_eq!(harness.due_in(), None);
+        harness.expect_one("status MeshService");
     }
 
     #[test]
@@ -604,6 +605,8 @@ mod statuses {
         harness.expect_one("apply Service");
     }
 }
+
+mod counts;
 
 mod children {
     use super::*;

@@ -6,11 +6,11 @@ use std::sync::{Arc, Weak};
 use tokio::sync::Notify;
 
 use super::Profile;
-use super::index::Index;
 use crate::control_plane::xds::progress::{Lag, RolloutProgress, ScopeWatch};
 use crate::model::{Audience, Key, PodId, Scope, Terms};
 use crate::pki::issuance::Holding;
 use crate::translate::envoy::{Bundle, BundleId};
+use crate::util::sets::Index;
 
 pub type StreamId = u64;
 
@@ -39,6 +39,9 @@ pub struct Stream {
     pub evicted: bool,
     /// Whether the proxy has been sent everything, and has answered.
     pub quiet: bool,
+    /// Whether rollouts wait for this proxy. They do not wait for one that is still starting, which
+    /// gets the latest configuration before it serves anything.
+    pub is_counted: bool,
     /// What the agent last reported about its certificate and the roots that it trusts.
     pub holding: Option<Holding>,
     /// The bundles that have changed since the stream's task last took them.
@@ -82,6 +85,9 @@ impl Stream {
         let Some(profile) = &self.profile else {
             return;
         };
+        if !self.is_counted {
+            return;
+        }
 
         match self.lags.get(scope) {
             Some(lag) => progress.count(&profile.name.to_string(), Some(lag)),
@@ -162,7 +168,7 @@ impl State {
         }
     }
 
-    pub fn streams_of(&self, pod: &PodId) -> BTreeSet<StreamId> {
+    pub fn streams_of(&self, pod: &PodId) -> Vec<StreamId> {
         let audience = Audience::Pod(pod.clone());
         self.streams_by_audience.any_of([&audience])
     }
@@ -179,6 +185,7 @@ impl State {
             profile: None,
             evicted: false,
             quiet: false,
+            is_counted: false,
             holding: None,
             inbox: BTreeSet::new(),
             lags: BTreeMap::new(),
@@ -214,9 +221,11 @@ impl State {
         self.streams_by_audience.add(&profile.audiences, &id);
         for bundle_id in self.bundles_by_audience.any_of(&profile.audiences) {
             if let Some(bundle) = self.bundles.get(&bundle_id) {
-                self.changed_scopes.extend(bundle.scopes.iter().cloned());
                 stream.deliver(bundle);
             }
+        }
+        if stream.is_counted {
+            self.changed_scopes.extend(stream.lags.keys().cloned());
         }
         stream.profile = Some(profile.clone());
     }
@@ -243,7 +252,7 @@ impl State {
     }
 
     pub fn rollout_progress(&self, scope: &Scope) -> RolloutProgress {
-        let bundle_ids = self.bundles_by_scope.any_of([scope]);
+        let bundle_ids = self.bundles_by_scope.get(scope);
         let bundles: Vec<_> = bundle_ids
             .iter()
             .filter_map(|id| self.bundles.get(id))
@@ -256,7 +265,11 @@ impl State {
             }
         }
 
-        let audiences = bundles.iter().flat_map(|bundle| &bundle.audiences);
+        // Most bundles of a scope have the same audiences.
+        let audiences: BTreeSet<_> = bundles
+            .iter()
+            .flat_map(|bundle| &bundle.audiences)
+            .collect();
         for id in self.streams_by_audience.any_of(audiences) {
             if let Some(stream) = self.streams.get(&id) {
                 stream.count_in(&mut progress, scope);

@@ -87,6 +87,10 @@ impl Subscription {
             let Some(stream) = state.streams.get_mut(&self.stream_id) else {
                 return;
             };
+            if !stream.is_counted {
+                stream.is_counted = true;
+                state.changed_scopes.extend(stream.lags.keys().cloned());
+            }
             // If more changes have arrived, this report is already out of date. The stream's task
             // reports again after it has taken them.
             if !stream.inbox.is_empty() {

@@ -48,6 +48,7 @@ pub struct Session {
     /// The kinds for which Envoy is waiting for a first response, even an empty one.
     unanswered_kinds: BTreeSet<Kind>,
     last_nonce: u64,
+    may_be_serving: bool,
 }
 
 impl Session {
@@ -154,6 +155,7 @@ impl Session {
     /// Records the versions that a proxy says it already has when it reconnects.
     fn record_initial_versions(&mut self, kind: Kind, request: &DeltaDiscoveryRequest) {
         for (name, version) in &request.initial_resource_versions {
+            self.may_be_serving = true;
             let Some(entry) = self.entry_for(kind, name) else {
                 continue;
             };
@@ -226,6 +228,7 @@ impl Session {
             push.removed.push(name);
             return;
         };
+        self.may_be_serving |= resource.stage == Stage::Ready;
         push.resources.push(resource);
 
         // When a cluster changes, Envoy waits for its endpoints without asking for them again.
@@ -325,6 +328,11 @@ impl Session {
             return false;
         };
         !self.requested_kinds.contains(&kind) && !rejections.has_kind(parent)
+    }
+
+    /// Whether the proxy came with a configuration, or has been sent what makes it ready.
+    pub fn may_be_serving(&self) -> bool {
+        self.may_be_serving
     }
 
     /// Whether the proxy has been sent everything that can be sent, and has answered.
