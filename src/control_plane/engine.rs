@@ -33,7 +33,7 @@ pub struct Engine {
     service_index: Arc<ServiceIndex>,
     /// The bundles that were last published for each object of the model.
     published: HashMap<(Part, Key), Vec<BundleId>>,
-    /// Lets pods with identical resources share one copy of them.
+    /// Lets pods with identical resources share one copy of them, and compresses similar ones.
     pool: Pool,
     /// The addresses of `Strict` services, which a sidecar refuses unless it may call them.
     refusals: Refusals,
@@ -172,10 +172,11 @@ impl Engine {
 
             let mut bundles = encode(Dialect::Current, &self.mesh, key, object);
             bundles.retain(|bundle| !bundle.resources().is_empty() && !bundle.audiences.is_empty());
-            if part == Part::Workload {
-                for bundle in &mut bundles {
+            for bundle in &mut bundles {
+                if part == Part::Workload {
                     bundle.share(&mut self.pool);
                 }
+                bundle.pack(&mut self.pool);
             }
 
             // This closure runs later, and only if a proxy of the first release needs the bundles.

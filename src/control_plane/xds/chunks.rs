@@ -28,8 +28,8 @@ pub(super) fn chunks(push: Push) -> impl Iterator<Item = Bytes> {
     std::iter::from_fn(move || {
         while let Some(resource) = resources.next_if(|resource| fits(resource, &chunk)) {
             encode_key(RESOURCES_FIELD, WireType::LengthDelimited, &mut chunk);
-            encode_varint(resource.wire.len() as u64, &mut chunk);
-            chunk.extend_from_slice(&resource.wire);
+            encode_varint(resource.encoded_len() as u64, &mut chunk);
+            resource.append_to(&mut chunk);
         }
         if chunk.is_empty() {
             return None;
@@ -50,7 +50,7 @@ fn fits(resource: &Resource, chunk: &[u8]) -> bool {
 
 /// The size of a resource as a protobuf field: one byte for the key, the length, and the content.
 fn field_size(resource: &Resource) -> usize {
-    let length = resource.wire.len();
+    let length = resource.encoded_len();
     1 + encoded_len_varint(length as u64) + length
 }
 

@@ -22,6 +22,7 @@ mod local_reply;
 mod manager;
 mod names;
 mod overload;
+mod packing;
 mod plain;
 mod proto;
 mod refusals;
@@ -39,7 +40,8 @@ mod workload;
 mod tests;
 
 pub use dialect::Dialect;
-pub(crate) use names::STREAM_LISTENERS;
+pub(crate) use names::{STREAM_LISTENERS, port_of_service_listener, port_of_subset};
+pub(crate) use packing::{Packing, Templates};
 pub(crate) use refusals::Refusals;
 pub use resource::{Bundle, BundleId, Kind, Pool, Resource, Stage};
 pub use telemetry::{NAME_VARIABLE, bundle as telemetry_bundle};

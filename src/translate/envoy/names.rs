@@ -43,6 +43,18 @@ pub fn subset(service: &Key, port: u16, subset: &str) -> String {
     format!("{}/{subset}", outbound(service, port))
 }
 
+/// The [`outbound`] name of the port that a [`subset`] belongs to.
+pub fn port_of_subset(cluster: &str) -> Option<&str> {
+    let (port, _subset) = cluster.rsplit_once('/')?;
+    cluster.starts_with("out/").then_some(port)
+}
+
+/// The [`outbound`] name of the port that a [`service_listener`] calls.
+pub fn port_of_service_listener(name: &str) -> Option<String> {
+    let service_and_port = name.strip_prefix("door/")?;
+    Some(format!("out/{service_and_port}"))
+}
+
 /// A port's route table, or its TCP access rules, in the service's own sidecars.
 pub fn inbound(service: &Key, port: u16) -> String {
     format!("in/{service}/{port}")

@@ -10,6 +10,7 @@ use envoy_types::pb::google::protobuf::Any;
 use prost::Message;
 
 use super::Dialect;
+use super::packing::{Packing, Templates};
 use crate::model::{Audience, Scope};
 use crate::util::digest;
 
@@ -81,7 +82,7 @@ pub enum Stage {
 }
 
 /// One xDS resource, encoded and ready to send.
-#[derive(Debug, PartialEq)]
+#[derive(Debug)]
 pub struct Resource {
     pub kind: Kind,
     pub name: Arc<str>,
@@ -90,8 +91,18 @@ pub struct Resource {
     /// restart. This works only while no protobuf map has more than one entry, because the entries
     /// of a map are encoded in no fixed order.
     pub version: u64,
-    /// An encoded `envoy.service.discovery.v3.Resource`.
+    /// An encoded `envoy.service.discovery.v3.Resource`, until [`Bundle::pack`] compresses it.
+    /// [`Self::encoded`] works either way.
     pub wire: Bytes,
+    packing: Option<Packing>,
+}
+
+impl PartialEq for Resource {
+    fn eq(&self, other: &Self) -> bool {
+        self.version == other.version
+            && self.stage == other.stage
+            && self.encoded() == other.encoded()
+    }
 }
 
 impl Resource {
@@ -113,6 +124,38 @@ impl Resource {
             stage,
             version,
             wire: wire.encode_to_vec().into(),
+            packing: None,
+        }
+    }
+
+    /// The resource as an `envoy.service.discovery.v3.Resource`, with its name and type.
+    pub fn encoded(&self) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(self.encoded_len());
+        self.append_to(&mut bytes);
+        bytes
+    }
+
+    pub fn encoded_len(&self) -> usize {
+        match &self.packing {
+            Some(packing) => packing.length,
+            None => self.wire.len(),
+        }
+    }
+
+    /// Appends what [`Self::encoded`] returns.
+    pub fn append_to(&self, output: &mut Vec<u8>) {
+        match &self.packing {
+            Some(packing) => packing.unpack_onto(&self.wire, output),
+            None => output.extend_from_slice(&self.wire),
+        }
+    }
+
+    fn pack(&mut self, templates: &mut Templates) {
+        if self.packing.is_none()
+            && let Some((packed, packing)) = templates.pack(self.kind, &self.wire)
+        {
+            self.wire = packed;
+            self.packing = Some(packing);
         }
     }
 }
@@ -264,6 +307,23 @@ impl Bundle {
         }
     }
 
+    /// Makes the bundle take less memory, for as long as it is kept.
+    pub fn pack(&mut self, pool: &mut Pool) {
+        self.audiences.shrink_to_fit();
+        self.scopes.shrink_to_fit();
+        self.resources.shrink_to_fit();
+        self.variants.shrink_to_fit();
+
+        for resource in self.resources.iter_mut().filter_map(Arc::get_mut) {
+            resource.pack(&mut pool.templates);
+        }
+        for variant in &mut self.variants {
+            if let Some(bundle) = Arc::get_mut(&mut variant.bundle) {
+                bundle.pack(pool);
+            }
+        }
+    }
+
     pub fn resources(&self) -> &[Arc<Resource>] {
         &self.resources
     }
@@ -284,6 +344,7 @@ impl Bundle {
 pub struct Pool {
     by_version: HashMap<u64, Weak<Resource>>,
     size_after_last_sweep: usize,
+    templates: Templates,
 }
 
 impl Pool {
@@ -292,7 +353,13 @@ impl Pool {
         match entry.upgrade() {
             // The version covers only the content, so the resources are compared in full.
             Some(pooled) if pooled == *resource => *resource = pooled,
-            _ => *entry = Arc::downgrade(resource),
+            _ => {
+                // A resource cannot be changed once the pool refers to it.
+                if let Some(resource) = Arc::get_mut(resource) {
+                    resource.pack(&mut self.templates);
+                }
+                *entry = Arc::downgrade(resource);
+            }
         }
 
         // Sweeping only when the map has doubled keeps the average cost of a call constant.

@@ -18,7 +18,7 @@ pub fn pool() -> Result<DescriptorPool> {
 }
 
 pub fn to_json(pool: &DescriptorPool, resource: &Resource) -> Result<Value> {
-    let wrapper = discovery::Resource::decode(resource.wire.clone())?;
+    let wrapper = discovery::Resource::decode(&*resource.encoded())?;
     let any = wrapper.resource.unwrap_or_default();
     let mut message = unpack(pool, &any.type_url, &any.value)?;
     remove_empty_anys(pool, &mut message)?;
