@@ -15,6 +15,7 @@ use tokio_rustls::server::TlsStream;
 
 use crate::pki::{self, Authority, Credential, tls};
 use crate::protocol::Connection;
+use crate::util::tls_stream;
 
 const LIFETIME: Duration = Duration::from_hours(24);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -62,6 +63,13 @@ impl Acceptor {
     pub async fn accept(&self, stream: TcpStream) -> Result<TlsStream<TcpStream>> {
         let certificate = self.current_certificate()?;
         let handshake = certificate.acceptor.accept(stream);
+        Ok(tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await??)
+    }
+
+    /// Like [`Self::accept`], for a connection that may stay idle for long.
+    pub(super) async fn accept_lasting(&self, stream: TcpStream) -> Result<tls_stream::TlsStream> {
+        let config = self.current_certificate()?.acceptor.config().clone();
+        let handshake = tls_stream::TlsStream::accept(stream, config);
         Ok(tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await??)
     }
 

@@ -11,7 +11,6 @@ use hyper::body::Incoming;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
-use tokio_rustls::server::TlsStream;
 
 use super::acceptor::Acceptor;
 use super::issuer::{Authenticator, Issuer};
@@ -24,6 +23,7 @@ use crate::pki::{Peer, issuance, tls};
 use crate::protocol;
 use crate::translate::envoy::Dialect;
 use crate::util::net::{self, Body};
+use crate::util::tls_stream::TlsStream;
 
 /// How long a client without a certificate may stay connected. All it can do is ask for one.
 const ANONYMOUS_TIME_LIMIT: Duration = Duration::from_secs(20);
@@ -89,7 +89,7 @@ impl<A: Authenticator> Server<A> {
     /// So everything that an xDS stream does not need is boxed.
     async fn serve(self: Arc<Self>, stream: TcpStream) -> anyhow::Result<()> {
         let client = stream.peer_addr()?.ip().to_canonical();
-        let handshake = Box::pin(self.acceptor.accept(stream));
+        let handshake = Box::pin(self.acceptor.accept_lasting(stream));
         let mut stream = Box::new(handshake.await?);
         let peer = self.identify(&stream);
 
@@ -110,9 +110,8 @@ impl<A: Authenticator> Server<A> {
     }
 
     /// Reads the client's identity from its certificate, if it presented one.
-    fn identify(&self, stream: &TlsStream<TcpStream>) -> Option<Peer> {
-        let (_, connection) = stream.get_ref();
-        let certificate = connection.peer_certificates()?.first()?;
+    fn identify(&self, stream: &TlsStream) -> Option<Peer> {
+        let certificate = stream.session().peer_certificates()?.first()?;
         Peer::of(certificate, self.acceptor.authority().trust_domain())
     }
 
@@ -171,9 +170,8 @@ impl<A: Authenticator> Server<A> {
 
 /// The version of the proxy configuration that the client asked for by ALPN, or `None` if the
 /// connection is not for xDS.
-fn xds_dialect(stream: &TlsStream<TcpStream>) -> Option<Dialect> {
-    let (_, connection) = stream.get_ref();
-    match connection.alpn_protocol()? {
+fn xds_dialect(stream: &TlsStream) -> Option<Dialect> {
+    match stream.session().alpn_protocol()? {
         tls::XDS_PROTOCOL => Some(Dialect::First),
         tls::XDS_PROTOCOL_2 => Some(Dialect::Current),
         _ => None,

@@ -19,6 +19,7 @@ use crate::translate::envoy::Kind;
 use crate::util::net::{Io, KEEPALIVE};
 
 const MAX_PUSH_BYTES: usize = 256 << 20;
+const MAX_FRAMES_IN_A_WRITE: usize = 16;
 
 /// Sends `requests` to the operator, and returns the stream of its pushes.
 ///
@@ -57,9 +58,13 @@ pub async fn follow(
 }
 
 async fn write_frames(mut output: impl AsyncWrite + Unpin, frames: impl Stream<Item = Bytes>) {
-    let mut frames = std::pin::pin!(frames);
-    while let Some(frame) = frames.next().await {
-        if xds_wire::write(&mut output, [frame]).await.is_err() {
+    // Requests that are sent together wake the operator once.
+    let mut batches = std::pin::pin!(frames.ready_chunks(MAX_FRAMES_IN_A_WRITE));
+    while let Some(batch) = batches.next().await {
+        if xds_wire::write(&mut output, [batch.concat().into()])
+            .await
+            .is_err()
+        {
             return;
         }
     }

@@ -94,20 +94,15 @@ impl Reader {
     }
 }
 
-/// Writes and flushes each chunk in turn. Fails if the peer stops reading.
+/// Writes each chunk in turn, and then flushes. Fails if the peer stops reading.
 pub async fn write(
     io: &mut (impl AsyncWrite + Unpin),
     chunks: impl IntoIterator<Item = Bytes>,
 ) -> Result<()> {
     for chunk in chunks {
-        let write_chunk = async {
-            let written = io.write_all(&chunk).await;
-            let flushed = io.flush().await;
-            written.and(flushed)
-        };
-        timeout(IDLE_TIMEOUT, write_chunk).await??;
+        timeout(IDLE_TIMEOUT, io.write_all(&chunk)).await??;
     }
-    Ok(())
+    timeout(IDLE_TIMEOUT, io.flush()).await?
 }
 
 pub fn ping() -> Bytes {

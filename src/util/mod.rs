@@ -7,6 +7,7 @@ pub mod net;
 pub mod process;
 pub mod reconnecting;
 pub(crate) mod sets;
+pub(crate) mod tls_stream;
 
 /// Returns the first eight bytes of the SHA-256 hash. Unlike the standard library's hashes, the
 /// result is the same in every process and release.
