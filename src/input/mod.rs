@@ -6,4 +6,5 @@ pub mod manifests;
 pub mod named;
 pub mod validation;
 pub mod watch;
+mod watched_object;
 pub mod yaml;

@@ -1,12 +1,13 @@
 //! Watches Kubernetes objects. A list is passed on only once all its pages have arrived, so nothing
 //! ever sees a half-filled cache.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
 use std::sync::LazyLock;
 use std::time::Duration;
 
 use futures::StreamExt;
-use kube::api::{DynamicObject, ObjectMeta};
+use kube::api::ObjectMeta;
 use kube::runtime::watcher;
 use kube::{Api, Client};
 use prometheus_client::metrics::counter::Counter;
@@ -14,6 +15,7 @@ use serde_json::{Value, json};
 use tokio::sync::mpsc::Sender;
 
 use super::guards::Guards;
+use super::watched_object::WatchedObject;
 use crate::model::Key;
 use crate::translate::pod::BUNDLE_CONFIG_MAP;
 use crate::translate::store::decode::{self, UnknownFields};
@@ -118,7 +120,7 @@ impl Feed {
         }
     }
 
-    fn api(&self, client: Client) -> Api<DynamicObject> {
+    fn api(&self, client: Client) -> Api<WatchedObject> {
         let resource = self.kind().resource();
         match self {
             Self::All(_) => Api::all_with(client, &resource),
@@ -144,15 +146,16 @@ impl Feed {
 }
 
 impl Update {
-    fn upsert(&mut self, feed: &Feed, object: DynamicObject) {
+    /// `is_news` says whether the compiler has to see the object again.
+    fn upsert(&mut self, feed: &Feed, object: WatchedObject, is_news: bool) {
         let kind = feed.kind();
         let subject = Subject {
             kind,
             key: decode::key(&object.metadata),
         };
 
-        if feed.is_compiled() {
-            match decode::decode(kind, &object.metadata, &object.data, UnknownFields::Ignore) {
+        if feed.is_compiled() && is_news {
+            match decode::decode(kind, &object.metadata, &object.body, UnknownFields::Ignore) {
                 Ok(Some(decoded)) => self.events.push(Event::Upsert(decoded)),
                 // The store may hold an earlier version, as with a pod that has just finished.
                 Ok(None) => self.events.push(Event::Remove(subject.clone())),
@@ -161,13 +164,13 @@ impl Update {
         }
 
         if let Feed::One(_) = feed
-            && let Some(copy) = LastGood::decode(&object.metadata, &object.data)
+            && let Some(copy) = LastGood::decode(&object.metadata, &object.body)
         {
             self.events.push(Event::LastGood(copy));
         }
 
         if kind == Kind::ControllerRevision
-            && let Some(revision) = Revision::decode(&object.metadata, &object.data)
+            && let Some(revision) = Revision::decode(&object.metadata, &object.body)
         {
             self.events.push(Event::Accepted(revision));
         }
@@ -192,9 +195,9 @@ impl Update {
     }
 }
 
-fn live_state(kind: Kind, object: DynamicObject) -> Live {
+fn live_state(kind: Kind, object: WatchedObject) -> Live {
     let mut metadata = object.metadata;
-    let mut body = object.data;
+    let mut body = object.body;
 
     let status = take_status(&mut body);
     let applied = applied_spec(kind, &metadata, &body).map(Box::new);
@@ -339,41 +342,58 @@ pub async fn follow(client: Client, feed: Feed, updates: Sender<Update>) {
 /// Turns the events of one watch into updates.
 struct WatchState {
     feed: Feed,
-    /// The objects that have been reported and not deleted since.
-    known: HashSet<Key>,
+    /// The objects that have been reported and not deleted since, each with its `spec_hash`.
+    known: HashMap<Key, Option<u64>>,
     /// The objects seen so far in the list that is in progress.
-    listed: HashSet<Key>,
+    listed: HashMap<Key, Option<u64>>,
     /// The changes that have not been sent yet.
     pending: Update,
+    hasher: RandomState,
 }
 
 impl WatchState {
     fn new(feed: Feed) -> Self {
         Self {
             feed,
-            known: HashSet::new(),
-            listed: HashSet::new(),
+            known: HashMap::new(),
+            listed: HashMap::new(),
             pending: Update::default(),
+            hasher: RandomState::new(),
         }
     }
 
+    /// Covers all that the compiler reads of an object whose status the operator writes. It spares
+    /// the compiler the events that those writes cause.
+    fn spec_hash(&self, object: &WatchedObject) -> Option<u64> {
+        let kind = self.feed.kind();
+        if !kind.has_revisions() {
+            return None;
+        }
+
+        let meta = decode::meta_of(kind, &object.metadata);
+        Some(self.hasher.hash_one((meta, &object.body["spec"])))
+    }
+
     /// Returns the update to send, or `None` while a list is in progress.
-    fn handle_event(&mut self, event: watcher::Event<DynamicObject>) -> Option<Update> {
+    fn handle_event(&mut self, event: watcher::Event<WatchedObject>) -> Option<Update> {
         match event {
             watcher::Event::Init => {
                 self.pending = Update::default();
-                self.listed = HashSet::new();
+                self.listed = HashMap::new();
                 None
             }
             watcher::Event::InitApply(object) => {
-                self.listed.insert(decode::key(&object.metadata));
-                self.pending.upsert(&self.feed, object);
+                let hash = self.spec_hash(&object);
+                self.listed.insert(decode::key(&object.metadata), hash);
+                self.pending.upsert(&self.feed, object, true);
                 None
             }
             watcher::Event::InitDone => {
                 // A known object that the new list lacks was deleted while the watch was down.
-                for key in self.known.difference(&self.listed) {
-                    self.pending.remove(&self.feed, key.clone());
+                for key in self.known.keys() {
+                    if !self.listed.contains_key(key) {
+                        self.pending.remove(&self.feed, key.clone());
+                    }
                 }
                 self.known = std::mem::take(&mut self.listed);
 
@@ -382,8 +402,10 @@ impl WatchState {
                 Some(self.take_update())
             }
             watcher::Event::Apply(object) => {
-                self.known.insert(decode::key(&object.metadata));
-                self.pending.upsert(&self.feed, object);
+                let hash = self.spec_hash(&object);
+                let last_hash = self.known.insert(decode::key(&object.metadata), hash);
+                let is_news = hash.is_none() || last_hash != Some(hash);
+                self.pending.upsert(&self.feed, object, is_news);
                 Some(self.take_update())
             }
             watcher::Event::Delete(object) => {
@@ -401,7 +423,7 @@ impl WatchState {
         self.pending = Update::default();
         self.pending.events.push(not_installed);
 
-        for key in self.known.drain() {
+        for (key, _) in self.known.drain() {
             self.pending.remove(&self.feed, key);
         }
         self.take_update()

@@ -8,7 +8,9 @@ use anyhow::{Result, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::Timestamp;
 use kube::api::{DeleteParams, DynamicObject, Patch, PatchParams, PostParams, Preconditions};
+use kube::core::Request;
 use kube::{Api, Client};
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::api::FIELD_MANAGER;
@@ -49,6 +51,18 @@ pub struct Outcome {
     /// The target's resource version after the write. It is `None` after a deletion, and an empty
     /// string after `Create` and `Record`.
     pub result: Result<Option<String>>,
+}
+
+/// As much of the API server's answer as is needed. The watch reports the rest.
+#[derive(Deserialize)]
+struct Written {
+    metadata: WrittenMetadata,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct WrittenMetadata {
+    resource_version: Option<String>,
 }
 
 impl Write {
@@ -119,18 +133,15 @@ impl Write {
         Ok(written.metadata.resource_version)
     }
 
-    async fn replace_status(
-        &self,
-        api: &Api<DynamicObject>,
-        status: &Value,
-    ) -> Result<DynamicObject> {
+    async fn replace_status(&self, api: &Api<DynamicObject>, status: &Value) -> Result<Written> {
         let operations = json!([
             {"op": "replace", "path": "/metadata/resourceVersion", "value": self.resource_version},
             {"op": "add", "path": "/status", "value": status},
         ]);
         let patch = Patch::<()>::Json(serde_json::from_value(operations)?);
         let name = &self.target.key.name;
-        Ok(api.patch_status(name, &patch_params(), &patch).await?)
+        let request = requests(api).patch_subresource("status", name, &patch_params(), &patch)?;
+        Ok(execute(api, request).await?)
     }
 
     /// Fails if the target exists and is not Bowline's. Otherwise returns the manifest, made
@@ -155,26 +166,23 @@ impl Write {
         Ok(manifest)
     }
 
-    async fn apply(
-        &self,
-        api: &Api<DynamicObject>,
-        manifest: Value,
-    ) -> kube::Result<DynamicObject> {
+    async fn apply(&self, api: &Api<DynamicObject>, manifest: Value) -> Result<Written> {
         let params = PatchParams::apply(FIELD_MANAGER).force();
-        let patch = Patch::Apply(manifest);
-        api.patch(&self.target.key.name, &params, &patch).await
+        let request =
+            requests(api).patch(&self.target.key.name, &params, &Patch::Apply(manifest))?;
+        Ok(execute(api, request).await?)
     }
 
     async fn set_owner_references(
         &self,
         api: &Api<DynamicObject>,
         references: &Value,
-    ) -> kube::Result<DynamicObject> {
+    ) -> Result<Written> {
         let patch = Patch::Merge(json!({
             "metadata": {"resourceVersion": self.resource_version, "ownerReferences": references},
         }));
-        let name = &self.target.key.name;
-        api.patch(name, &patch_params(), &patch).await
+        let request = requests(api).patch(&self.target.key.name, &patch_params(), &patch)?;
+        Ok(execute(api, request).await?)
     }
 
     async fn delete(&self, api: &Api<DynamicObject>) -> kube::Result<()> {
@@ -207,9 +215,20 @@ async fn add_new_certificate(
     Ok(())
 }
 
+fn requests(api: &Api<DynamicObject>) -> Request {
+    Request::new(api.resource_url())
+}
+
+async fn execute(
+    api: &Api<DynamicObject>,
+    request: http::Request<Vec<u8>>,
+) -> kube::Result<Written> {
+    api.clone().into_client().request(request).await
+}
+
 async fn create_if_absent(api: &Api<DynamicObject>, manifest: &Value) -> Result<()> {
-    let object = serde_json::from_value(manifest.clone())?;
-    match api.create(&post_params(), &object).await {
+    let request = requests(api).create(&post_params(), serde_json::to_vec(manifest)?)?;
+    match execute(api, request).await {
         Ok(_) => Ok(()),
         Err(error) if is_conflict(&error) => Ok(()),
         Err(error) => Err(error.into()),
