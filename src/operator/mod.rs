@@ -13,6 +13,7 @@ mod object_watch;
 mod peers;
 mod rebalance;
 mod reconciler;
+mod reconciler_thread;
 mod revision;
 mod rotator;
 mod token;
@@ -36,6 +37,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use self::election::Election;
 use self::reconciler::{OperatorState, Reconciler};
+use self::reconciler_thread::ReconcilerThread;
 use self::rotator::Rotator;
 use crate::control_plane::ratelimit::{self, Leader, Redis};
 use crate::control_plane::{self, Acceptor, Clients, OperatorSettings, Server, idempotency};
@@ -72,7 +74,7 @@ pub async fn run(settings: OperatorSettings) -> Result<()> {
 
 /// What the steps of starting the operator have in common.
 struct Operator {
-    settings: OperatorSettings,
+    settings: Arc<OperatorSettings>,
     client: Client,
     /// The namespace of the CA's Secret, the Lease and the operator's Service.
     namespace: String,
@@ -92,7 +94,7 @@ impl Operator {
             None => client.default_namespace().into(),
         };
         Self {
-            settings,
+            settings: Arc::new(settings),
             client,
             namespace,
         }
@@ -115,7 +117,10 @@ impl Operator {
         let (ca_secret, ca, authority) = self.load_ca().await;
         let authority = watch::Sender::new(Arc::new(authority));
         let acceptor = Arc::new(Acceptor::new(authority.subscribe(), Clients::Mesh));
-        let reconciler = self.start_reconciler(&acceptor, &authority).await?;
+        let thread = ReconcilerThread::start()?;
+        let reconciler = thread
+            .run(self.start_reconciler(&acceptor, &authority))
+            .await?;
 
         // The port opens only now, so an agent finds either no operator or one that has listed
         // every object.
@@ -157,11 +162,14 @@ impl Operator {
             spawn_until_dropped(rebalance::run(reconciler.catalog(), state.subscribe()));
 
         let service = self.own_service();
-        let find_replicas = |store: &Store| match &service {
-            Some(service) => peers::find(store, service, &settings.name, address.port()),
+        let name = settings.name.clone();
+        let find_replicas = move |store: &Store| match &service {
+            Some(service) => peers::find(store, service, &name, address.port()),
             None => BTreeMap::new(),
         };
-        reconciler.run(leadership, state, find_replicas).await
+        thread
+            .run(reconciler.run(leadership, state, find_replicas))
+            .await
     }
 
     /// Serves probes and metrics, if the settings give an address for them.
@@ -192,18 +200,19 @@ impl Operator {
         (secret, ca, authority)
     }
 
-    async fn start_reconciler(
+    fn start_reconciler(
         &self,
         acceptor: &Arc<Acceptor>,
         authority: &watch::Sender<Arc<Authority>>,
-    ) -> Result<Reconciler> {
-        Reconciler::start(
-            self.client.clone(),
-            &self.settings,
-            acceptor.clone(),
-            authority.subscribe(),
-        )
-        .await
+    ) -> impl Future<Output = Result<Reconciler>> + use<> {
+        let settings = self.settings.clone();
+        let acceptor = acceptor.clone();
+        let authority = authority.subscribe();
+        async move {
+            // A client's connections run on the thread that first used them.
+            let client = api_contact::client().await?;
+            Reconciler::start(client, &settings, acceptor, authority).await
+        }
     }
 
     /// Serves agents and other replicas: xDS, certificates, global limits and idempotency keys.
