@@ -21,6 +21,7 @@ pub mod limit;
 pub mod loan;
 pub mod media_type;
 pub mod meter;
+pub mod on_demand;
 pub mod path;
 pub mod policy;
 pub mod reading;

@@ -8,7 +8,7 @@ use std::path::Path;
 use crate::model::policy::Counted;
 pub use bowline_filter::AGENT_CLUSTER;
 use bowline_filter::{
-    COUNTING_FILTER, OUTBOUND_FILTER, STRICT_HTTP, STRICT_TCP, aggregate, idempotency,
+    COUNTING_FILTER, OUTBOUND_FILTER, STRICT_HTTP, STRICT_TCP, aggregate, idempotency, on_demand,
 };
 use serde_json::{Value, json};
 
@@ -81,7 +81,8 @@ impl Bootstrap<'_> {
     fn listeners(&self) -> Vec<Value> {
         let mut listeners = Vec::new();
         for loopback in self.capture {
-            listeners.push(capturing_listener(*loopback));
+            let markers = on_demand::folder(self.agent_socket);
+            listeners.push(capturing_listener(*loopback, &markers));
         }
         listeners.push(ready_listener(self.ready_socket));
         listeners
@@ -257,12 +258,16 @@ fn ready_listener(socket: &Path) -> Value {
 ///
 /// If there is no such listener, a connection to a `Strict` service is refused, and any other
 /// connection is passed through unchanged.
-fn capturing_listener(loopback: IpAddr) -> Value {
+fn capturing_listener(loopback: IpAddr, markers: &Path) -> Value {
     let original_destination = typed("filters.listener.original_dst.v3.OriginalDst", json!({}));
     // This filter marks a connection to a `Strict` service, by setting its transport protocol.
     let native_filter = typed(
         "filters.listener.dynamic_modules.v3.DynamicModuleListenerFilter",
-        json!({"dynamic_module_config": native_module(), "filter_name": OUTBOUND_FILTER}),
+        json!({
+            "dynamic_module_config": native_module(),
+            "filter_name": OUTBOUND_FILTER,
+            "filter_config": filter_config(&json!(markers.to_string_lossy())),
+        }),
     );
     let prefix_length = if loopback.is_ipv4() { 32 } else { 128 };
     let own_address = json!({"address_prefix": loopback, "prefix_len": prefix_length});
@@ -293,17 +298,21 @@ fn capturing_listener(loopback: IpAddr) -> Value {
     })
 }
 
-fn counter(counted: &Counted) -> Value {
-    let config = json!({
+/// The JSON form of [`super::route::json_config`].
+fn filter_config(config: &Value) -> Value {
+    json!({
         "@type": "type.googleapis.com/google.protobuf.StringValue",
-        "value": json!(counted).to_string(),
-    });
+        "value": config.to_string(),
+    })
+}
+
+fn counter(counted: &Counted) -> Value {
     let filter = typed(
         "filters.network.dynamic_modules.v3.DynamicModuleNetworkFilter",
         json!({
             "dynamic_module_config": native_module(),
             "filter_name": COUNTING_FILTER,
-            "filter_config": config,
+            "filter_config": filter_config(&json!(counted)),
         }),
     );
     json!({"name": COUNTING_FILTER, "typed_config": filter})

@@ -2,7 +2,10 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use super::types::{Buffer, Envoy};
+use serde::Serialize;
+
+use super::types::{Buffer, Envoy, Header, SUCCESS};
+use crate::AGENT_CLUSTER;
 
 unsafe extern "C" {
     fn envoy_dynamic_module_callback_listener_filter_get_original_dst(
@@ -20,6 +23,20 @@ unsafe extern "C" {
         port: u32,
         is_ipv6: bool,
     ) -> bool;
+    fn envoy_dynamic_module_callback_listener_filter_http_callout(
+        envoy: Envoy,
+        id: *mut u64,
+        cluster: Buffer,
+        headers: *const Header,
+        header_count: usize,
+        body: Buffer,
+        timeout_ms: u64,
+    ) -> u32;
+    fn envoy_dynamic_module_callback_listener_filter_continue_filter_chain(
+        envoy: Envoy,
+        success: bool,
+    );
+    fn envoy_dynamic_module_callback_listener_filter_close_socket(envoy: Envoy, details: Buffer);
 }
 
 pub struct Socket(pub(super) Envoy);
@@ -51,6 +68,42 @@ impl Socket {
                 address.is_ipv6(),
             )
         };
+    }
+
+    /// Posts a question to the pod's agent as JSON. Returns whether it was sent.
+    pub fn ask_agent(&mut self, path: &str, question: &impl Serialize, timeout_ms: u64) -> bool {
+        let headers = [
+            Header::from_text(":method", "POST"),
+            Header::from_text(":path", path),
+            Header::from_text(":authority", AGENT_CLUSTER),
+        ];
+        let body = serde_json::to_vec(question).unwrap_or_default();
+        let result = unsafe {
+            envoy_dynamic_module_callback_listener_filter_http_callout(
+                self.0,
+                &mut 0,
+                Buffer::from_text(AGENT_CLUSTER),
+                headers.as_ptr(),
+                headers.len(),
+                Buffer::from_bytes(&body),
+                timeout_ms,
+            )
+        };
+        result == SUCCESS
+    }
+
+    /// Ends the wait of a connection, which either goes on or is closed. This consumes the socket,
+    /// since Envoy may destroy the filter at once.
+    pub(super) fn resume(self, goes_on: bool) {
+        unsafe {
+            envoy_dynamic_module_callback_listener_filter_continue_filter_chain(self.0, goes_on)
+        }
+    }
+
+    /// Closes a connection that has not had to wait.
+    pub(super) fn close(self) {
+        let details = Buffer::from_text("bowline");
+        unsafe { envoy_dynamic_module_callback_listener_filter_close_socket(self.0, details) }
     }
 
     /// Sets the name that a filter chain's `transport_protocol` is matched against.
