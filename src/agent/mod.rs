@@ -7,8 +7,11 @@ mod health;
 mod idempotency;
 mod identity;
 mod limits;
+mod on_demand;
+mod pushed_settings;
 mod relay;
 mod sds;
+mod shelf;
 mod socket_balancing;
 
 use std::net::{IpAddr, SocketAddr};
@@ -31,6 +34,7 @@ use self::envoy::Envoy;
 use self::health::Health;
 use self::identity::Identity;
 use self::limits::Limits;
+use self::on_demand::{Loader, OnDemand};
 use self::relay::Relay;
 use self::sds::Secrets;
 use crate::api::time::parse_duration;
@@ -39,6 +43,10 @@ use crate::translate::pod::probe::{self, Probes};
 use crate::translate::pod::{HEALTH_PORT, scrape};
 use crate::util::net::{self, Body};
 use crate::util::process;
+
+/// A sidecar that would get more clusters than this loads services on their first call instead. With
+/// this many, which is about 80 services, it stays below 64 MiB.
+const MAX_PRELOADED_CLUSTERS: usize = 250;
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Settings {
@@ -105,6 +113,15 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// Only traffic capture shows the filter a connection before it needs its listener.
+    fn max_preloaded_clusters(&self) -> usize {
+        if self.capture {
+            MAX_PRELOADED_CLUSTERS
+        } else {
+            usize::MAX
+        }
+    }
+
     fn memory_limit(&self) -> Option<u64> {
         self.memory_limit
             .map(Size::bytes)
@@ -147,7 +164,11 @@ pub async fn run(settings: Settings) -> Result<()> {
         identity.clone(),
         settings.memory_limit(),
     ));
-    let _server = spawn_until_dropped(serve_envoy(agent_socket, identity));
+
+    let markers = bowline_filter::on_demand::folder(&envoy.agent_socket());
+    let (on_demand, loader) = OnDemand::new(markers, settings.max_preloaded_clusters())?;
+    let services = Services::new(identity, on_demand, loader);
+    let _server = spawn_until_dropped(serve_envoy(agent_socket, services));
 
     envoy.supervise(termination).await
 }
@@ -195,8 +216,7 @@ async fn accept_from_envoy(socket: &UnixListener) -> UnixStream {
     net::persist("accept Envoy's connection", accept).await
 }
 
-async fn serve_envoy(socket: UnixListener, identity: Arc<Identity>) {
-    let services = Services::new(identity);
+async fn serve_envoy(socket: UnixListener, services: Services) {
     loop {
         let stream = accept_from_envoy(&socket).await;
         let services = services.clone();
@@ -211,19 +231,21 @@ struct Services {
     ads: AggregatedDiscoveryServiceServer<Relay>,
     sds: SecretDiscoveryServiceServer<Secrets>,
     limits: Limits,
+    loader: Loader,
     credentials: Arc<Credentials>,
 }
 
 impl Services {
-    fn new(identity: Arc<Identity>) -> Self {
+    fn new(identity: Arc<Identity>, on_demand: OnDemand, loader: Loader) -> Self {
         let secrets = Secrets::new(identity.clone());
         let limits = Limits::new(identity.clone());
-        let relay = Relay::new(identity, secrets.clone());
+        let relay = Relay::new(identity, secrets.clone(), on_demand);
 
         Self {
             ads: AggregatedDiscoveryServiceServer::new(relay),
             sds: SecretDiscoveryServiceServer::new(secrets),
             limits,
+            loader,
             credentials: Credentials::new(),
         }
     }
@@ -234,6 +256,7 @@ impl Services {
             relay::PATH => self.ads.oneshot(request).await,
             bowline_filter::global::PATH => Ok(self.limits.serve(request).await),
             bowline_filter::auth::question::PATH => Ok(self.credentials.serve(request).await),
+            bowline_filter::on_demand::PATH => Ok(self.loader.serve(request).await),
             _ => self.sds.oneshot(request).await,
         };
         response

@@ -1,133 +1,189 @@
-//! Relays Envoy's xDS stream to the operator, with the pod's certificate.
-//!
-//! The agent's own settings travel on the same stream. So a pod needs only one connection, and a
-//! MeshIdentity is rolled out and acknowledged like everything else.
+//! Relays Envoy's xDS stream to the operator, with the pod's certificate. On the way, the shelf
+//! takes out what Envoy does not need yet.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use anyhow::{Context, Result, bail};
 use envoy_types::pb::envoy::service::discovery::v3::aggregated_discovery_service_server::AggregatedDiscoveryService;
 use envoy_types::pb::envoy::service::discovery::v3::{
     DeltaDiscoveryRequest, DeltaDiscoveryResponse, DiscoveryRequest, DiscoveryResponse,
 };
 use futures::StreamExt;
-use futures::future::ready;
 use futures::stream::BoxStream;
-use serde::de::DeserializeOwned;
-use tokio::sync::mpsc;
+use tokio::sync::{Mutex, mpsc};
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::identity::{Identity, Svid};
+use super::identity::Identity;
+use super::on_demand::OnDemand;
 use super::sds::Secrets;
-use super::spawn_until_dropped;
-use crate::model::{Terms, Trust};
+use super::shelf::Effect;
+use super::{pushed_settings, spawn_until_dropped};
 use crate::protocol::xds_client;
 use crate::translate::envoy::Kind;
+use crate::util::net::Backoff;
 
 /// The gRPC method with which Envoy opens its xDS stream to the agent.
 pub const PATH: &str =
     "/envoy.service.discovery.v3.AggregatedDiscoveryService/DeltaAggregatedResources";
 
+/// The same as Envoy's, which retries for a proxy that has nothing on its shelf.
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(2);
+
+type ToEnvoy = mpsc::UnboundedSender<Result<DeltaDiscoveryResponse, Status>>;
+type ToOperator = mpsc::UnboundedSender<DeltaDiscoveryRequest>;
+type Pushes = BoxStream<'static, std::io::Result<DeltaDiscoveryResponse>>;
+
 #[derive(Clone)]
 pub struct Relay {
     identity: Arc<Identity>,
     secrets: Secrets,
+    /// The task of Envoy's current stream holds the lock.
+    on_demand: Arc<Mutex<OnDemand>>,
+}
+
+/// One stream from Envoy.
+struct EnvoyStream<'a> {
+    requests: Streaming<DeltaDiscoveryRequest>,
+    responses: &'a ToEnvoy,
+    on_demand: &'a mut OnDemand,
+    /// The requests that have yet to go to the operator.
+    unsent: Vec<DeltaDiscoveryRequest>,
+}
+
+impl EnvoyStream<'_> {
+    /// Waits for Envoy or its filter to ask for something, and handles that. This is cancel safe.
+    async fn step(&mut self) -> Result<()> {
+        tokio::select! {
+            request = self.requests.message() => {
+                let mut request = request?.context("Envoy has ended the stream")?;
+                // The node lists every extension of Envoy. The operator needs only the certificate.
+                request.node = None;
+                self.on_demand.shelf.receive_from_envoy(request);
+            }
+            () = self.on_demand.step() => {}
+        }
+        self.perform_effects()
+    }
+
+    fn perform_effects(&mut self) -> Result<()> {
+        let mut must_reconnect = false;
+        // One effect may cause others.
+        while let effects = self.on_demand.shelf.take_effects()
+            && !effects.is_empty()
+        {
+            for effect in effects {
+                match effect {
+                    Effect::ToEnvoy(response) => _ = self.responses.send(Ok(response)),
+                    Effect::ToOperator(request) => self.unsent.push(*request),
+                    Effect::Deferred(address) => self.on_demand.defer(address),
+                    Effect::Released(address) => self.on_demand.release(address),
+                    Effect::Reconnect => must_reconnect = true,
+                }
+            }
+        }
+
+        if must_reconnect {
+            bail!("Envoy has rejected a service that was loaded on its first call");
+        }
+        Ok(())
+    }
 }
 
 impl Relay {
-    pub fn new(identity: Arc<Identity>, secrets: Secrets) -> Self {
-        Self { identity, secrets }
+    pub fn new(identity: Arc<Identity>, secrets: Secrets, on_demand: OnDemand) -> Self {
+        Self {
+            identity,
+            secrets,
+            on_demand: Arc::new(Mutex::new(on_demand)),
+        }
     }
 
-    /// Subscribes to the agent's own settings, and applies each push of them.
-    ///
-    /// A push is acknowledged only when Envoy runs with a certificate and trust bundle that match
-    /// it. Whenever Envoy accepts new ones, they are also reported to the operator.
-    async fn follow_agent_settings(
-        self,
-        mut pushes: mpsc::UnboundedReceiver<DeltaDiscoveryResponse>,
-        to_operator: mpsc::UnboundedSender<DeltaDiscoveryRequest>,
-    ) {
-        let subscription = agent_request(String::new());
-        let _ = to_operator.send(subscription);
+    /// Serves one stream from Envoy until it, or the stream to the operator, ends.
+    async fn relay(
+        &self,
+        requests: Streaming<DeltaDiscoveryRequest>,
+        responses: &ToEnvoy,
+    ) -> Result<()> {
+        let mut on_demand = self.on_demand.lock().await;
+        on_demand.shelf.begin_stream();
+        let must_stay_open = !on_demand.shelf.is_empty();
+        let mut envoy = EnvoyStream {
+            requests,
+            responses,
+            on_demand: &mut on_demand,
+            unsent: Vec::new(),
+        };
 
-        let mut terms = None;
-        let mut unacknowledged_nonces = Vec::new();
-        let mut last_reported = None;
-        loop {
-            let has_something_to_send = |svid: &Svid| {
-                let needs_report = last_reported != Some(svid.holding());
-                let can_acknowledge = svid.meets_terms() && !unacknowledged_nonces.is_empty();
-                needs_report || can_acknowledge
-            };
-
+        let mut connecting = std::pin::pin!(self.connect_with_retries(must_stay_open));
+        let (to_operator, mut pushes) = loop {
             tokio::select! {
-                Some(push) = pushes.recv() => {
-                    if let Some(trust) = decode_resource(&push, Trust::RESOURCE) {
-                        self.identity.announce_trust(&trust);
-                    }
-                    terms = terms_after(&push, terms);
-                    self.identity.announce_terms(terms);
-                    unacknowledged_nonces.push(push.nonce);
-                }
-                Some(svid) = self.secrets.wait_until_accepted(has_something_to_send) => {
-                    let holding = svid.holding();
-                    last_reported = Some(holding);
-                    let _ = to_operator.send(xds_client::report(&holding));
+                connected = &mut connecting => break connected?,
+                result = envoy.step() => result?,
+            }
+        };
+        let _tracker = self.identity.track_xds_stream();
 
-                    if svid.meets_terms() {
-                        for nonce in unacknowledged_nonces.drain(..) {
-                            let _ = to_operator.send(agent_request(nonce));
-                        }
-                    }
+        let (to_agent, agent_pushes) = mpsc::unbounded_channel();
+        let _settings = spawn_until_dropped(pushed_settings::follow(
+            self.identity.clone(),
+            self.secrets.clone(),
+            agent_pushes,
+            to_operator.clone(),
+        ));
+
+        loop {
+            for request in std::mem::take(&mut envoy.unsent) {
+                let _ = to_operator.send(request);
+            }
+
+            let push = tokio::select! {
+                result = envoy.step() => {
+                    result?;
+                    continue;
                 }
-                else => return,
+                Some(push) = pushes.next() => push.context("the stream from the operator ended")?,
+            };
+            if push.type_url == Kind::Agent.type_url() {
+                let _ = to_agent.send(push);
+            } else {
+                envoy.on_demand.shelf.receive_from_operator(push);
+                envoy.perform_effects()?;
             }
         }
     }
-}
 
-/// Builds a request for the agent's own settings. With a push's nonce, it acknowledges that push.
-fn agent_request(response_nonce: String) -> DeltaDiscoveryRequest {
-    DeltaDiscoveryRequest {
-        type_url: Kind::Agent.type_url().into(),
-        response_nonce,
-        ..Default::default()
+    /// Envoy retries by itself after a failure. But without a stream it could load nothing from the
+    /// shelf, so then the agent retries instead.
+    async fn connect_with_retries(&self, retries: bool) -> Result<(ToOperator, Pushes)> {
+        let mut backoff = Backoff::up_to(MAX_RETRY_DELAY);
+        let mut has_warned = false;
+        loop {
+            match self.connect().await {
+                Err(error) if retries && !has_warned => {
+                    let error = format!("{error:#}");
+                    tracing::warn!(error, "cannot reach the operator; trying again");
+                    has_warned = true;
+                }
+                Err(_) if retries => {}
+                result => return result,
+            }
+            backoff.wait().await;
+        }
     }
-}
 
-/// Returns the terms in effect after `push`, which may replace them, remove them or leave them.
-fn terms_after(push: &DeltaDiscoveryResponse, previous: Option<Terms>) -> Option<Terms> {
-    if let Some(terms) = decode_resource(push, Terms::RESOURCE) {
-        return Some(terms);
+    async fn connect(&self) -> Result<(ToOperator, Pushes)> {
+        let connection = self.identity.connect_xds().await?;
+        let (to_operator, requests) = mpsc::unbounded_channel();
+        match xds_client::follow(connection, UnboundedReceiverStream::new(requests)).await {
+            Ok(pushes) => Ok((to_operator, pushes.boxed())),
+            Err(error) => {
+                self.identity.report_refusal();
+                Err(error).context("the stream from the operator ended")
+            }
+        }
     }
-
-    let removed = &push.removed_resources;
-    if removed.iter().any(|name| name == Terms::RESOURCE) {
-        return None;
-    }
-    previous
-}
-
-/// Finds one of the agent's own resources in a push, and decodes its JSON.
-fn decode_resource<T: DeserializeOwned>(push: &DeltaDiscoveryResponse, name: &str) -> Option<T> {
-    let named = push
-        .resources
-        .iter()
-        .find(|resource| resource.name == name)?;
-    let payload = named.resource.as_ref()?;
-    serde_json::from_slice(&payload.value).ok()
-}
-
-/// Removes the node from one of Envoy's requests. The node is large, because it lists every
-/// extension of Envoy, and the operator identifies the proxy by its certificate instead.
-fn without_node(mut request: DeltaDiscoveryRequest) -> DeltaDiscoveryRequest {
-    request.node = None;
-    request
-}
-
-fn stream_ended(error: std::io::Error) -> Status {
-    Status::unavailable(format!("the stream from the operator ended: {error}"))
 }
 
 #[tonic::async_trait]
@@ -140,52 +196,19 @@ impl AggregatedDiscoveryService for Relay {
         &self,
         request: Request<Streaming<DeltaDiscoveryRequest>>,
     ) -> Result<Response<Self::DeltaAggregatedResourcesStream>, Status> {
-        let connection = self
-            .identity
-            .connect_xds()
-            .await
-            .map_err(|error| Status::unavailable(format!("{error:#}")))?;
-
-        // The agent's own requests join Envoy's on their way to the operator.
-        let (agent_request_sender, agent_requests) = mpsc::unbounded_channel();
-        let envoy_requests = request
-            .into_inner()
-            .filter_map(|request| ready(request.ok()))
-            .map(without_node);
-        let requests =
-            futures::stream::select(envoy_requests, UnboundedReceiverStream::new(agent_requests));
-
-        let (agent_push_sender, agent_pushes) = mpsc::unbounded_channel();
-        let settings_task = spawn_until_dropped(
-            self.clone()
-                .follow_agent_settings(agent_pushes, agent_request_sender),
-        );
-
-        let pushes = match xds_client::follow(connection, requests).await {
-            Ok(pushes) => pushes,
-            Err(error) => {
-                self.identity.report_refusal();
-                return Err(stream_ended(error));
-            }
-        };
-        let stream_tracker = self.identity.track_xds_stream();
-
-        // Pushes of the agent's own settings go to its task, and all others go to Envoy.
-        let envoy_pushes = pushes.filter_map(move |push| {
-            // Naming these moves them into the closure, so that they live as long as the stream.
-            let _keep_alive = (&settings_task, &stream_tracker);
-
-            let for_envoy = match push {
-                Ok(push) if push.type_url == Kind::Agent.type_url() => {
-                    let _ = agent_push_sender.send(push);
-                    None
+        let (to_envoy, responses) = mpsc::unbounded_channel();
+        let relay = self.clone();
+        tokio::spawn(async move {
+            tokio::select! {
+                Err(error) = relay.relay(request.into_inner(), &to_envoy) => {
+                    let _ = to_envoy.send(Err(Status::unavailable(format!("{error:#}"))));
                 }
-                Ok(push) => Some(Ok(push)),
-                Err(error) => Some(Err(stream_ended(error))),
-            };
-            ready(for_envoy)
+                () = to_envoy.closed() => {}
+            }
         });
-        Ok(Response::new(envoy_pushes.boxed()))
+        Ok(Response::new(
+            UnboundedReceiverStream::new(responses).boxed(),
+        ))
     }
 
     async fn stream_aggregated_resources(

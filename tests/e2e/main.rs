@@ -14,6 +14,7 @@ mod memory;
 mod mesh;
 mod node_agent;
 mod nodes;
+mod on_demand;
 mod platforms;
 mod pods;
 mod programs;
