@@ -15,7 +15,7 @@ DESCRIBE := PYTHONPATH=$(PROTOC) python3 -m grpc_tools.protoc -I examples/grpc-j
 
 .DEFAULT_GOAL := help
 .PHONY: help build demo test lint bench generate dist rootfs image chart publish-chart test-images cluster-up cluster-down cluster-shell
-.PHONY: bench-traffic bench-image bench-traffic-suite chaos chaos-suite upgrade upgrade-suite
+.PHONY: bench-scale bench-traffic bench-image bench-traffic-suite chaos chaos-suite upgrade upgrade-suite
 .PHONY: e2e e2e-suite e2e-kind conformance conformance-images conformance-suite
 
 help: ## List the targets
@@ -50,7 +50,12 @@ lint: build $(ACTIONLINT) $(CARGO_DENY) $(SHELLCHECK) $(RUFF) $(BIOME) $(VALIDAT
 
 bench: tools ## Measure the operator with 2,000 proxies, and a local rate limit
 	cargo bench --locked --bench control_plane
+	cargo bench --locked --bench control_plane -- growth
 	cargo bench --locked --package bowline-filter --bench limits
+
+bench-scale: tools ## Measure it with 1,000 services in one namespace, and with 20,000 proxies
+	cargo bench --locked --bench control_plane -- crowded
+	cargo bench --locked --bench control_plane -- large
 
 generate: build $(PROTOC) $(GOOGLE_PROTOS) ## Rewrite the CRDs, the field reference, descriptors and golden files
 	$(DESCRIBE) examples/grpc-json/descriptor.pb
@@ -138,17 +143,17 @@ upgrade-suite: chart $(KUBECTL) $(GATEWAY_API)
 	BOWLINE_CHART=$(CHART) BOWLINE_RELEASE=$(RELEASE) BOWLINE_RELEASED_CHART=$(RELEASED)/charts/bowline \
 	  cargo test --locked --test upgrade
 
-bench-traffic: bench-image ## Measure what a pair of sidecars costs, beside bare Envoys; it needs root
+bench-traffic: bench-image ## Measure sidecars and gateways beside other proxies; it needs root
 	+$(call on_own_cluster,bench-traffic-suite,PROFILE=release NODES=1)
 
 bench-image: packages
-	@$(call install_missing,hey)
-	scripts/rootfs.sh $(TARGET)/test-rootfs /bin/busybox "$$(command -v hey)"
+	@$(call install_missing,/usr/sbin/haproxy:haproxy hey iperf3 wrk)
+	scripts/rootfs.sh $(TARGET)/test-rootfs /bin/busybox /usr/sbin/haproxy /usr/sbin/nginx $(addprefix /usr/bin/,hey iperf3 wrk)
 	scripts/image.sh $(TARGET)/test-rootfs bowline-load:dev '["sh", "-c"]' $(IMAGES)/load.tar
 
 # It only drives pods, so it needs no optimised build of its own.
 bench-traffic-suite: chart $(KUBECTL) $(GATEWAY_API)
-	BOWLINE_CHART=$(CHART) cargo bench --locked --profile dev --bench data_plane
+	BOWLINE_CHART=$(CHART) cargo bench --locked --profile dev --bench data_plane -- $(PARTS)
 
 conformance: conformance-images $(SUITE_BIN)/suite ## Run Gateway API's conformance suite, and rewrite its reports; it needs root
 	+$(call on_own_cluster,conformance-suite,NODES=1)
