@@ -1,8 +1,8 @@
 //! A gateway's listeners, route tables and certificates.
 //!
 //! A route to a service in the mesh leads to that service's guarded listener, from where the
-//! gateway calls the service as any sidecar would; `single_pass` has a shorter way. A route to a Service outside the mesh leads
-//! straight to its pods.
+//! gateway calls the service as any sidecar would; `single_pass` has a shorter way. A route to a
+//! Service outside the mesh leads straight to its pods.
 
 mod client_certificate;
 pub mod proxy_protocol;
