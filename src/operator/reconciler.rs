@@ -17,6 +17,7 @@ use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::peers::Peers;
+use super::reconciler_thread;
 use super::write::Outcome;
 use super::write_planner::WritePlanner;
 use crate::control_plane::metrics::METRICS;
@@ -168,6 +169,7 @@ impl Reconciler {
 
             // The planner's timers matter only while another write could start.
             let can_write = self.room_for_writes(&writes) > 0;
+            reconciler_thread::set_backlog(self.is_leader && !can_write);
             let planner_due = if can_write {
                 self.planner.next_due()
             } else {

@@ -3,10 +3,32 @@
 //! Together on one thread, these never have to wake another. Apart from the server's threads, a
 //! long compilation delays no proxy, certificate or probe.
 
+use std::cell::Cell;
+use std::time::Duration;
+
 use anyhow::{Context, Result};
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::oneshot;
 use tokio_util::task::AbortOnDropHandle;
+
+/// Waking up costs more than handling one event. During a backlog, the thread pauses this long
+/// whenever it runs out of work, and then finds several.
+const BACKLOG_PAUSE: Duration = Duration::from_millis(8);
+
+thread_local! {
+    static HAS_BACKLOG: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Tells the current thread whether more writes are waiting than can be made at once.
+pub fn set_backlog(has_backlog: bool) {
+    HAS_BACKLOG.set(has_backlog);
+}
+
+fn pause_during_backlog() {
+    if HAS_BACKLOG.get() {
+        std::thread::sleep(BACKLOG_PAUSE);
+    }
+}
 
 /// The thread ends when this is dropped.
 pub struct ReconcilerThread {
@@ -16,7 +38,10 @@ pub struct ReconcilerThread {
 
 impl ReconcilerThread {
     pub fn start() -> Result<Self> {
-        let runtime = Builder::new_current_thread().enable_all().build()?;
+        let runtime = Builder::new_current_thread()
+            .on_thread_park(pause_during_backlog)
+            .enable_all()
+            .build()?;
         let handle = runtime.handle().clone();
         let (stop, stopped) = oneshot::channel();
 

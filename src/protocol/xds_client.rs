@@ -1,6 +1,7 @@
 //! The agent's end of the xDS stream to the operator.
 
 use std::io::Result;
+use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
 use envoy_types::pb::envoy::config::core::v3::Node;
@@ -20,6 +21,7 @@ use crate::util::net::{Io, KEEPALIVE};
 
 const MAX_PUSH_BYTES: usize = 256 << 20;
 const MAX_FRAMES_IN_A_WRITE: usize = 16;
+const PING_GRID_MICROS: u32 = 500_000;
 
 /// Sends `requests` to the operator, and returns the stream of its pushes.
 ///
@@ -36,8 +38,8 @@ pub async fn follow(
     // The operator sends a ping to say that it accepts this proxy.
     reader.read::<()>(&mut input).await?;
 
-    let mut ticks = interval_at(Instant::now() + KEEPALIVE, KEEPALIVE);
-    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let mut ticks = interval_at(first_ping(), KEEPALIVE);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
     let request_frames = requests.map(|request| xds_wire::frame(&request));
     let pings = IntervalStream::new(ticks).map(|_| xds_wire::ping());
     let frames = futures::stream::select(request_frames, pings);
@@ -55,6 +57,14 @@ pub async fn follow(
         let push = pushes.next().await?;
         Ok(Some((push, pushes)))
     }))
+}
+
+/// Waking up costs the operator far more than answering a ping. So all proxies ping at the same few
+/// moments of each second, as far as their clocks agree.
+fn first_ping() -> Instant {
+    let wall_clock = UNIX_EPOCH.elapsed().unwrap_or_default();
+    let since_last_moment = wall_clock.subsec_micros() % PING_GRID_MICROS;
+    Instant::now() + KEEPALIVE - Duration::from_micros(since_last_moment.into())
 }
 
 async fn write_frames(mut output: impl AsyncWrite + Unpin, frames: impl Stream<Item = Bytes>) {
