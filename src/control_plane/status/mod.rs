@@ -133,7 +133,8 @@ pub fn next(verdict: &Verdict, progress: &Progress, current: &Value, now: Timest
 
 /// Whether two statuses differ only in what follows from the number of pods.
 pub(crate) fn differs_only_in_counts(current: &Value, next: &Value) -> bool {
-    without_counts(current) == without_counts(next)
+    current["observedGeneration"] == next["observedGeneration"]
+        && without_counts(current) == without_counts(next)
 }
 
 fn without_counts(status: &Value) -> Value {

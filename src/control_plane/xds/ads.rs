@@ -63,14 +63,19 @@ pub async fn serve_in(
         }
 
         proxy.report_progress();
+        let mut was_pinged = false;
         tokio::select! {
             () = proxy.subscription.changed() => {}
             () = Turn::expire(&mut proxy.turn) => {}
             request = reader.read(io) => match request? {
                 Some(request) => proxy.receive(&request),
-                // An empty message is a ping, which is answered with a ping.
-                None => xds_wire::write(io, [xds_wire::ping()]).await?,
+                None => was_pinged = true,
             },
+        }
+
+        // Waiting inside the `select!` would keep room for a whole request in each proxy's task.
+        if was_pinged {
+            xds_wire::write(io, [xds_wire::ping()]).await?;
         }
     }
     Ok(())

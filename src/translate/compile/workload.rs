@@ -126,6 +126,7 @@ fn served_services(store: &Store, services: &Table<Arc<Service>>, pod: &Pod) -> 
             });
         }
     }
+    served.shrink_to_fit();
     served
 }
 

@@ -49,6 +49,7 @@ pub struct Session {
     unanswered_kinds: BTreeSet<Kind>,
     last_nonce: u64,
     may_be_serving: bool,
+    has_ever_rejected: bool,
 }
 
 impl Session {
@@ -127,6 +128,7 @@ impl Session {
             return None;
         };
 
+        self.has_ever_rejected = true;
         if let [(name, entry)] = pushed.as_mut_slice() {
             entry.mark_rejected(shorten_error(&error.message).into());
             return Some(Arc::clone(name));
@@ -308,6 +310,10 @@ impl Session {
     }
 
     fn rejections(&self) -> Rejections<'_> {
+        // This spares most proxies a walk over all entries.
+        if !self.has_ever_rejected {
+            return Rejections::default();
+        }
         Rejections::find(&self.entries, &self.view)
     }
 
