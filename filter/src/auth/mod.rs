@@ -6,6 +6,7 @@
 mod claims;
 mod credential;
 pub mod question;
+pub mod verified;
 
 use std::sync::Arc;
 

@@ -5,25 +5,23 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
-use lru::LruCache;
-
 use super::abi::{Exchange, Side};
 use super::aggregate::AggregateRequest;
 use super::cache::CacheTransaction;
 use super::clock::unix_time;
 use super::limits::{Admission, LimitedRequest, Limits};
 use crate::auth::question::{self, Answer, Question};
+use crate::auth::verified::{Verified, VerifiedCredentials};
 use crate::auth::{Bearer, Credential, Demand, WRONG_PASSWORD, fingerprint};
 use crate::cache::Ask;
 use crate::guards::{self, ClientAddress, GuardedRequest, Verdict};
 use crate::limit::Client;
-use crate::policy::{self, Auth, GrpcMethod, Guards, RouterHeaders, Versioning};
+use crate::policy::{self, Auth, GrpcMethod, Guards, Jwks, RouterHeaders, Versioning};
 use crate::reading::{Passage, Reading};
 use crate::reply::{Problem, Reason, Reply};
 use crate::{CLIENT_IP_HEADER, EDGE_PATH_HEADER, Headers, PART_HEADER};
 use crate::{lock, sender, version};
 
-const MAX_VERIFIED_CREDENTIALS: usize = 4096;
 /// A token is verified again after this long, so that a key which the issuer has withdrawn does not
 /// stay in use for as long as its tokens last.
 const REVERIFY_TOKEN_SECONDS: i64 = 30;
@@ -43,15 +41,8 @@ pub struct GuardedListener {
     pub transcodes_to_grpc: bool,
     /// By subset. It is `None` if the service cannot be called in a single pass.
     pub router_headers: Option<BTreeMap<String, RouterHeaders>>,
-    /// The credentials that the agent has verified, by the fingerprint of the `Authorization`
-    /// header. A new policy starts with none.
-    verified: Mutex<LruCache<String, VerifiedCredential>>,
-}
-
-struct VerifiedCredential {
-    bearer: Arc<Bearer>,
-    /// The Unix time from which the agent must verify the credential again.
-    valid_until: i64,
+    /// A new policy starts with none.
+    verified: Mutex<VerifiedCredentials>,
 }
 
 /// A request as the authentication rules and the rate limits see it. It is parsed before the
@@ -89,6 +80,7 @@ pub enum GuardOutcome {
 pub struct PendingCredential {
     demand: Demand,
     fingerprint: String,
+    header_bytes: usize,
     /// Set if the credential is a password, and `None` if it is a token.
     user: Option<String>,
 }
@@ -110,7 +102,7 @@ impl GuardedListener {
             aggregates: policy.aggregates,
             transcodes_to_grpc: policy.translates,
             router_headers: policy.single_pass,
-            verified: Mutex::new(LruCache::unbounded()),
+            verified: Mutex::default(),
         }
     }
 
@@ -200,7 +192,8 @@ impl GuardedListener {
         };
 
         let fingerprint = fingerprint(&header);
-        if let Some(bearer) = self.find_verified(&fingerprint) {
+        let verified = lock(&self.verified).find(&fingerprint, unix_time());
+        if let Some(bearer) = verified {
             return self.authorise(exchange, &demand, Some(Ok(bearer)));
         }
 
@@ -210,6 +203,7 @@ impl GuardedListener {
         let pending = PendingCredential {
             demand,
             fingerprint,
+            header_bytes: header.len(),
             user,
         };
         if exchange.ask_agent(question::PATH, &question, question::TIMEOUT_MS) {
@@ -229,24 +223,40 @@ impl GuardedListener {
         let PendingCredential {
             demand,
             fingerprint,
+            header_bytes,
             user,
         } = pending;
         let answer = serde_json::from_slice(body).unwrap_or_else(|_| {
             Answer::Unavailable("The credentials could not be checked in time.".into())
         });
 
+        let remember = |bearer: Bearer, valid_until: i64| {
+            let bearer = Arc::new(bearer);
+            let entry = Verified {
+                bearer: bearer.clone(),
+                valid_until,
+                header_bytes,
+            };
+            lock(&self.verified).add(fingerprint.clone(), entry);
+            bearer
+        };
+
         let bearer = match (answer, user) {
             (Answer::Valid(claims), None) => {
-                let expires_at = claims["exp"].as_i64().unwrap_or(0);
-                let valid_until = expires_at.min(unix_time() + REVERIFY_TOKEN_SECONDS);
-                let bearer = Bearer::of_token(claims, &fingerprint);
-                Ok(self.remember_verified(fingerprint, bearer, valid_until))
+                let mut valid_until = claims["exp"].as_i64().unwrap_or(0);
+                if !self.has_keys_in_policy() {
+                    valid_until = valid_until.min(unix_time() + REVERIFY_TOKEN_SECONDS);
+                }
+                Ok(remember(
+                    Bearer::of_token(claims, &fingerprint),
+                    valid_until,
+                ))
             }
             // An unknown user's password was checked against another user's hash.
             (Answer::Valid(claims), Some(user)) if self.knows_user(&user) => {
                 let name = format!("basic:{user}");
                 let bearer = Bearer { name, claims };
-                Ok(self.remember_verified(fingerprint, bearer, i64::MAX))
+                Ok(remember(bearer, i64::MAX))
             }
             (Answer::Invalid(why), None) => Err(why),
             (Answer::Valid(_) | Answer::Invalid(_), Some(_)) => Err(WRONG_PASSWORD.into()),
@@ -269,33 +279,10 @@ impl GuardedListener {
             .is_some_and(|users| users.contains_key(user))
     }
 
-    fn find_verified(&self, fingerprint: &str) -> Option<Arc<Bearer>> {
-        let mut verified = lock(&self.verified);
-        let credential = verified.get(fingerprint)?;
-        if unix_time() >= credential.valid_until {
-            return None;
-        }
-        Some(credential.bearer.clone())
-    }
-
-    fn remember_verified(
-        &self,
-        fingerprint: String,
-        bearer: Bearer,
-        valid_until: i64,
-    ) -> Arc<Bearer> {
-        let mut verified = lock(&self.verified);
-        let bearer = Arc::new(bearer);
-        if verified.len() >= MAX_VERIFIED_CREDENTIALS {
-            verified.pop_lru();
-        }
-
-        let credential = VerifiedCredential {
-            bearer: bearer.clone(),
-            valid_until,
-        };
-        verified.put(fingerprint, credential);
-        bearer
+    /// Such keys can be withdrawn only by a new policy.
+    fn has_keys_in_policy(&self) -> bool {
+        let jwt = self.guards.auth.as_ref().and_then(|auth| auth.jwt.as_ref());
+        jwt.is_some_and(|jwt| matches!(jwt.keys, Jwks::Inline(_)))
     }
 
     /// Checks that the client meets the demand, and sets the headers that describe it to the
