@@ -1,5 +1,6 @@
 //! Requests from outside. Only the gateway's own CPU time counts, and not that of the pod behind it.
 
+use bowline::translate::store::object::GATEWAY_NAME_LABEL;
 use bowline_test_support::openssl::Openssl;
 use bowline_test_support::space::{IDLE, Space, bare};
 use bowline_test_support::{gateway, secret, service};
@@ -45,9 +46,11 @@ pub async fn run(space: &Space, openssl: &Openssl) {
     let key = EncodingKey::from_rsa_der(der.secret_der());
     let jwks = json!({"keys": [Jwk::from_encoding_key(&key, Algorithm::RS256).unwrap()]});
     let tokens = sign_tokens(&key);
-    write_file(space, "tokens", &tokens.join("\n")).await;
-    write_file(space, "report.lua", REPORT_SCRIPT).await;
-    write_file(
+    for some in tokens.chunks(200) {
+        append_to_file(space, "tokens", &some.join("\n")).await;
+    }
+    append_to_file(space, "report.lua", REPORT_SCRIPT).await;
+    append_to_file(
         space,
         "tokens.lua",
         &format!("{REPORT_SCRIPT}{TOKENS_SCRIPT}"),
@@ -62,25 +65,33 @@ pub async fn run(space: &Space, openssl: &Openssl) {
 
     let http = peers::http;
     let ip = pods::start_bare_server(space, openssl, server("backend"), http(vec![])).await;
-    let envoy = |name, filters| {
-        let command = peers::calling_envoy(openssl, 8080, http(filters), &ip);
+    let envoy = |name, manager| {
+        let command = peers::calling_envoy(openssl, 8080, manager, &ip);
         with_envoy(tools(name, IDLE), &command)
     };
-    let with_jwt = envoy("jwt", vec![peers::jwt_authn(&jwks)]);
-    let nginx = bare(tools("nginx", &peers::nginx(openssl, &ip)));
-    let haproxy = bare(tools("haproxy", &peers::haproxy(openssl, &ip)));
-    space
-        .start(&[envoy("envoy", vec![]), with_jwt, nginx, haproxy])
-        .await;
+    let jwt = || http(vec![peers::jwt_authn(&jwks)]);
+    let others = [
+        envoy("envoy", http(vec![])),
+        envoy("envoy-log", peers::with_access_log(http(vec![]))),
+        envoy("jwt", jwt()),
+        envoy("jwt-log", peers::with_access_log(jwt())),
+        bare(tools("nginx", &peers::nginx(openssl, &ip))),
+        bare(tools("haproxy", &peers::haproxy(openssl, &ip))),
+    ];
+    space.start(&others).await;
 
     let envoy = peer(space, "bare Envoy", "envoy", 1, "envoy").await;
+    let with_log = peer(space, "Envoy with a log", "envoy-log", 1, "envoy").await;
     let with_jwt = peer(space, "Envoy with jwt_authn", "jwt", 1, "envoy").await;
+    let with_both = peer(space, "Envoy with both", "jwt-log", 1, "envoy").await;
     let nginx = peer(space, "nginx", "nginx", 0, "nginx").await;
     let haproxy = peer(space, "HAProxy", "haproxy", 0, "haproxy").await;
 
     side_by_side(space, PLAIN, &open, &envoy).await;
+    side_by_side(space, PLAIN, &open, &with_log).await;
     let header = format!("authorization: Bearer {}", tokens[0]);
     side_by_side(space, Load::Fixed(&header), &guarded, &with_jwt).await;
+    side_by_side(space, Load::Fixed(&header), &guarded, &with_both).await;
     print!("With {TOKENS} tokens. ");
     side_by_side(space, Load::ManyTokens, &guarded, &with_jwt).await;
 
@@ -101,10 +112,11 @@ fn sign_tokens(key: &EncodingKey) -> Vec<String> {
     tokens
 }
 
-/// Writes a file into `/tmp` of the pod that calls the gateways.
-async fn write_file(space: &Space, name: &str, text: &str) {
-    let copy = format!("exec --stdin outside -- dd of=/tmp/{name}");
-    space.run_with(&copy, text).await;
+/// Adds lines to a file in `/tmp` of the pod that calls the gateways. They go as an argument,
+/// because `kubectl exec` may cut off a long input.
+async fn append_to_file(space: &Space, name: &str, lines: &str) {
+    let script = format!("echo '{lines}' >>/tmp/{name}");
+    space.exec("outside", &script).await;
 }
 
 /// Starts a service with a gateway of its own, and returns one replica of that gateway.
@@ -117,7 +129,7 @@ async fn start_bowline(space: &Space, name: &'static str, app: &str, guards: &st
     space.rolled_out(&format!("deployment/{app}-bowline")).await;
 
     let replicas = space
-        .get(&format!("pods -l bowline.dev/gateway={app}"))
+        .get(&format!("pods -l {GATEWAY_NAME_LABEL}={app}"))
         .await;
     let pod = replicas["items"][0]["metadata"]["name"].as_str().unwrap();
     let mut setup = peer(space, name, pod, 0, "envoy").await;

@@ -6,7 +6,7 @@ use bowline_test_support::usage::percentile;
 
 const ROUNDS: usize = 9;
 /// The load lasts this long in each round.
-const SECONDS: usize = 4;
+const SECONDS: usize = 3;
 const CONNECTIONS: usize = 10;
 /// Requests a second on each connection.
 const PER_SECOND: usize = 100;
@@ -126,7 +126,7 @@ pub async fn side_by_side(space: &Space, load: Load<'_>, own: &Setup, baseline: 
 
     // Many tokens take a few rounds to be seen once each.
     let warm_up = if matches!(load, Load::ManyTokens) {
-        4
+        10
     } else {
         1
     };

@@ -50,6 +50,23 @@ pub fn http(mut filters: Vec<Value>) -> Value {
     extension("http", type_name, manager)
 }
 
+/// Gives a connection manager an access log like the one that Bowline's gateways have by default.
+pub fn with_access_log(mut http: Value) -> Value {
+    let fields = json!({
+        "time": "%START_TIME%", "request_id": "%REQ(x-request-id)%", "trace": "%REQ(traceparent)%",
+        "caller": "%DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT%", "client": "%REQ(x-client)%",
+        "method": "%REQ(:method)%", "host": "%REQ(:authority)%", "path": "%PATH(NQ)%",
+        "version": "%RESP(api-version)%", "status": "%RESPONSE_CODE%", "direction": "edge",
+        "grpc_status": "%GRPC_STATUS(NUMBER)%", "reason": "%RESPONSE_FLAGS%",
+        "details": "%RESPONSE_CODE_DETAILS%", "duration_ms": "%DURATION%",
+        "upstream": "%UPSTREAM_CLUSTER%", "upstream_host": "%UPSTREAM_HOST%",
+    });
+    let format = json!({"log_format": {"json_format": fields}});
+    let log = extension("json", "access_loggers.stream.v3.StdoutAccessLog", format);
+    http["typed_config"]["access_log"] = json!([log]);
+    http
+}
+
 pub fn tcp() -> Value {
     let proxy = json!({"stat_prefix": "bare", "cluster": "next"});
     extension("tcp", "filters.network.tcp_proxy.v3.TcpProxy", proxy)
