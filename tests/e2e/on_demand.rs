@@ -12,7 +12,10 @@ fn service_with_16_ports(name: &str) -> String {
     for number in 80..96 {
         ports.push(json!({"name": format!("http-{number}"), "port": number, "targetPort": 8080}));
     }
-    let spec = format!("selector: {{app: orders}}, ports: {}", json!(ports));
+    let spec = format!(
+        "selector: {{app: orders}}, identity: orders, ports: {}",
+        json!(ports)
+    );
     object("MeshService", name, &spec)
 }
 
