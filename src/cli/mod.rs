@@ -131,18 +131,12 @@ fn run_in_runtime(command: Command) -> Result<()> {
         }
         _ => tokio::runtime::Builder::new_multi_thread(),
     };
+    // The operator starts further threads for its heavy work.
     if matches!(command, Command::Operator(_)) {
-        builder.worker_threads(operator_workers());
+        builder.worker_threads(1);
     }
     let runtime = builder.enable_all().build()?;
     runtime.block_on(run(command))
-}
-
-/// The reconciler has a thread of its own. A node may have many cores, but each further worker costs
-/// memory and wake-ups.
-fn operator_workers() -> usize {
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    (cores / 2).clamp(1, 4)
 }
 
 async fn run(command: Command) -> Result<()> {

@@ -16,6 +16,7 @@ mod reconciler;
 mod reconciler_thread;
 mod revision;
 mod rotator;
+mod server_threads;
 mod token;
 pub mod webhook;
 mod webhook_ca;
@@ -39,6 +40,7 @@ use self::election::Election;
 use self::reconciler::{OperatorState, Reconciler};
 use self::reconciler_thread::ReconcilerThread;
 use self::rotator::Rotator;
+use self::server_threads::ServerThreads;
 use crate::control_plane::ratelimit::{self, Leader, Redis};
 use crate::control_plane::{self, Acceptor, Clients, OperatorSettings, Server, idempotency};
 use crate::model::Key;
@@ -129,9 +131,11 @@ impl Operator {
         tracing::info!(%address, "serving");
         let state = watch::Sender::default();
         let (leadership, _election) = self.join_election(&acceptor, &state, graceful_tasks);
-        let server = self.mesh_server(redis, &reconciler, &acceptor, &state);
-        let _mesh_server =
-            spawn_until_dropped(server.with_leadership(leadership.clone()).run(listener));
+        // The server's calls get connections of their own, which run on its threads.
+        let client = api_contact::client().await?;
+        let server = self.mesh_server(client, redis, &reconciler, &acceptor, &state);
+        let server = server.with_leadership(leadership.clone());
+        let _mesh_server = ServerThreads::start(listener, |listener| server.run(listener))?;
 
         let _gateway_class = (!settings.disabled.gateways).then(|| {
             spawn_until_dropped(gateway_class::maintain(
@@ -218,6 +222,7 @@ impl Operator {
     /// Serves agents and other replicas: xDS, certificates, global limits and idempotency keys.
     fn mesh_server(
         &self,
+        client: Client,
         redis: Option<Redis>,
         reconciler: &Reconciler,
         acceptor: &Arc<Acceptor>,
@@ -240,7 +245,7 @@ impl Operator {
         Server::new(
             reconciler.catalog(),
             acceptor.clone(),
-            token::Reviewer(self.client.clone()),
+            token::Reviewer(client),
             self.settings.max_lifetime,
             rate_limits,
             idempotency_keys,
