@@ -16,11 +16,12 @@ const SHAPE: Shape = Shape {
     services: 1000,
     in_a_namespace: 1000,
 };
-/// The simulated proxies share the operator's cores, and cannot read their configuration faster.
-const ARRIVALS_PER_SECOND: u32 = 20;
+/// The simulated proxies share the operator's cores, and each reads all of the configuration. So
+/// only some of the pods get one.
+const PROXIES: usize = 200;
+const ARRIVALS_PER_SECOND: u32 = 5;
 
 pub async fn run() {
-    let proxies = SHAPE.proxies();
     println!("{} services in one namespace", SHAPE.services);
     let mut rig = Rig::start(SHAPE).await;
 
@@ -29,11 +30,12 @@ pub async fn run() {
     measure_sidecar(&rig, "with everything in Envoy", &[]).await;
     measure_sidecar(&rig, "as in a pod", &["--capture"]).await;
 
-    println!("{proxies} proxies arrive, {ARRIVALS_PER_SECOND} a second");
-    rig.measure_sync(rig.connect(ARRIVALS_PER_SECOND)).await;
+    println!("{PROXIES} proxies arrive, {ARRIVALS_PER_SECOND} a second");
+    rig.measure_sync(rig.connect(PROXIES, ARRIVALS_PER_SECOND))
+        .await;
 
-    println!("20 edits, each for {proxies} proxies");
-    edits::policies(&mut rig, SHAPE.sample(20), proxies).await;
+    println!("20 edits, each for {PROXIES} proxies");
+    edits::policies(&mut rig, SHAPE.sample(20), PROXIES).await;
     rig.operator.print_memory("the whole run");
 }
 

@@ -65,9 +65,9 @@ impl Rig {
         }
     }
 
-    /// Connects all proxies at a steady rate, and waits until each has its whole configuration.
-    pub async fn connect(&self, per_second: u32) {
-        let holders = &self.cluster.holders;
+    /// Connects proxies at a steady rate, and waits until each has its whole configuration.
+    pub async fn connect(&self, proxies: usize, per_second: u32) {
+        let holders = &self.cluster.holders[..proxies];
         let mut ticks = tokio::time::interval(Duration::from_secs(1) / per_second);
         for holder in holders {
             ticks.tick().await;
@@ -85,9 +85,13 @@ impl Rig {
         self.fleet.bytes.load(Relaxed)
     }
 
-    /// Waits until every status counts the proxies that the mesh starts with.
+    /// Waits until every status counts the proxies that the mesh starts with, as far as they run.
     pub async fn settle(&self) {
-        let callers = self.cluster.shape.callers();
+        let callers = self
+            .cluster
+            .shape
+            .callers()
+            .min(self.fleet.ready.load(Relaxed));
         self.cluster.settle(&self.operator, callers).await;
     }
 
@@ -103,7 +107,13 @@ impl Rig {
 
         let cpu = self.operator.cpu() - cpu_before;
         let writes = self.operator.activity().await.writes - writes_before;
-        let kib = (self.bytes() - bytes_before) / self.cluster.shape.proxies() / 1024;
+        let kib = (self.bytes() - bytes_before)
+            / self
+                .fleet
+                .ready
+                .load(Relaxed)
+                .min(self.cluster.shape.proxies())
+            / 1024;
         println!(
             "  {cpu:.2?} of CPU with {writes} statuses, {cpu_of_trigger:.2?} of it meanwhile; \
              {kib} KiB for each proxy"

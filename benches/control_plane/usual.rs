@@ -20,7 +20,8 @@ pub async fn run() {
     let mut rig = Rig::start(SHAPE).await;
 
     println!("{proxies} proxies arrive, {ARRIVALS_PER_SECOND} a second");
-    rig.measure_sync(rig.connect(ARRIVALS_PER_SECOND)).await;
+    rig.measure_sync(rig.connect(proxies, ARRIVALS_PER_SECOND))
+        .await;
 
     println!("100 edits, each for {} proxies", SHAPE.callers());
     edits::policies(&mut rig, SHAPE.sample(100), SHAPE.callers()).await;
