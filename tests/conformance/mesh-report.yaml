@@ -1,5 +1,5 @@
 apiVersion: gateway.networking.k8s.io/v1
-date: "2026-12-24T20:59:58Z"
+date: "2026-12-25T02:29:06Z"
 gatewayAPIChannel: standard
 gatewayAPIVersion: v1.6.3
 implementation:

@@ -1,5 +1,5 @@
 apiVersion: gateway.networking.k8s.io/v1
-date: "2026-12-24T20:59:10Z"
+date: "2026-12-25T02:28:29Z"
 gatewayAPIChannel: standard
 gatewayAPIVersion: v1.6.3
 implementation:
