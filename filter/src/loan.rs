@@ -278,9 +278,13 @@ mod tests {
         }
 
         fn admitted(&mut self, proxy: usize, requests: usize, now: u64) -> usize {
-            (0..requests)
-                .filter(|_| self.admit(proxy, RATE, now))
-                .count()
+            let mut admitted = 0;
+            for _ in 0..requests {
+                if self.admit(proxy, RATE, now) {
+                    admitted += 1;
+                }
+            }
+            admitted
         }
     }
 

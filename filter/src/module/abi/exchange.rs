@@ -240,11 +240,7 @@ impl Exchange {
 
     /// Posts a question to the pod's agent as JSON. Returns whether it was sent.
     pub fn ask_agent(&self, path: &str, question: &impl Serialize, timeout_ms: u64) -> bool {
-        let headers = [
-            (":method", "POST"),
-            (":path", path),
-            (":authority", AGENT_CLUSTER),
-        ];
+        let headers = agent_headers(path);
         let body = serde_json::to_vec(question).unwrap_or_default();
         self.send_callout(AGENT_CLUSTER, &headers, &body, timeout_ms)
             .is_some()
@@ -463,8 +459,17 @@ fn name_in_envoy(header: &str) -> &str {
     }
 }
 
+/// The headers of a question to the pod's agent.
+pub(super) fn agent_headers(path: &str) -> [(&str, &str); 3] {
+    [
+        (":method", "POST"),
+        (":path", path),
+        (":authority", AGENT_CLUSTER),
+    ]
+}
+
 /// The result points into `headers`, so Envoy must be given it while they are still alive.
-fn lend_headers(headers: &[(impl AsRef<str>, impl AsRef<str>)]) -> Vec<Header> {
+pub(super) fn lend_headers(headers: &[(impl AsRef<str>, impl AsRef<str>)]) -> Vec<Header> {
     headers
         .iter()
         .map(|(name, value)| Header::from_text(name.as_ref(), value.as_ref()))

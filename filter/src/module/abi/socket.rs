@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use serde::Serialize;
 
+use super::exchange::{agent_headers, lend_headers};
 use super::types::{Buffer, Envoy, Header, SUCCESS};
 use crate::AGENT_CLUSTER;
 
@@ -72,11 +73,8 @@ impl Socket {
 
     /// Posts a question to the pod's agent as JSON. Returns whether it was sent.
     pub fn ask_agent(&mut self, path: &str, question: &impl Serialize, timeout_ms: u64) -> bool {
-        let headers = [
-            Header::from_text(":method", "POST"),
-            Header::from_text(":path", path),
-            Header::from_text(":authority", AGENT_CLUSTER),
-        ];
+        let lines = agent_headers(path);
+        let headers = lend_headers(&lines);
         let body = serde_json::to_vec(question).unwrap_or_default();
         let result = unsafe {
             envoy_dynamic_module_callback_listener_filter_http_callout(
